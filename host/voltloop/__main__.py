@@ -1,0 +1,3 @@
+from voltloop.cli.app import main
+
+main()

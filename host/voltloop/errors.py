@@ -1,0 +1,30 @@
+"""The failures a user can meet. Each carries one complete message and its exit status."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class VoltloopError(Exception):
+    """Base class; the command line prints the message without a traceback."""
+
+    exit_status = 3
+
+
+class InputError(VoltloopError):
+    """A file or an option is wrong. The message reads `file: place: cause`."""
+
+    exit_status = 2
+
+
+class PowerFlowError(VoltloopError):
+    """The feeder has no operating point under the given injections."""
+
+
+class RigError(VoltloopError):
+    """A board, its link or the rig itself failed."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """Return a clause that suggests the nearest choice, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word, list(choices), n=1)
+    return f"; did you mean {nearest[0]!r}?" if nearest else ""

@@ -1,0 +1,1 @@
+"""Feeder models, their file readers, and the plants that solve them. Knows nothing of boards."""

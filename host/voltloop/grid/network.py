@@ -1,0 +1,77 @@
+"""What the rest of the host may ask of a feeder, whichever file it came from.
+
+A *bus* has one voltage: on a three-phase model it is one phase, such as "65.1". A *site* is where
+a device connects. It is a bus, or on a three-phase model also a group of phases, such as "65".
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Model = Literal["ac", "linear"]
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Everything that sets the voltages, apart from the inverters: the paper's v_par."""
+
+    source_pu: float | None = None  # None keeps the feeder file's own
+    load_scale: float = 1.0
+    load_by_site: Mapping[str, float] = field(default_factory=dict)  # replaces load_scale there
+    generation_scale: float = 1.0  # for generators in the feeder file
+    injections_mva: Mapping[str, complex] = field(default_factory=dict)  # PV, capacitors, by site
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The feeder as a tree, for drawing. Both arrays follow `Network.buses`."""
+
+    parent: Indices  # -1 at a source
+    distance_ohm: Vector  # |z| summed along the path from the source
+
+
+class Plant(Protocol):
+    """A feeder with inverters at fixed sites. It starts at the default `Conditions`."""
+
+    def set_conditions(self, conditions: Conditions) -> None:
+        """Use these loads and sources from the next `solve` on."""
+
+    def solve(self, q_mvar: Vector) -> Vector:
+        """Return a new array of every bus's magnitude in p.u., or raise `PowerFlowError`."""
+
+    def loss_kw(self) -> float:
+        """Return the active loss at the last solution."""
+
+
+class Network(Protocol):
+    """A feeder as read from a file."""
+
+    @property
+    def name(self) -> str:
+        """The bundled name or the file's name, for messages."""
+
+    @property
+    def buses(self) -> Sequence[str]:
+        """Every bus, sources included, in the order that plants report them."""
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """What the reader assumed or suspects, for the user to see."""
+
+    def indices(self, site: str) -> tuple[int, ...]:
+        """Return the site's positions in `buses`, or () if there is no such site."""
+
+    def plant(self, sites: Sequence[str], model: Model) -> Plant:
+        """Return an independent plant whose `solve` takes one q for each of `sites`."""
+
+    def sensitivity(self, sites: Sequence[str]) -> Matrix:
+        """Return the paper's X among `sites`, in p.u.² per Mvar."""
+
+    def layout(self) -> Layout:
+        """Return the tree."""
