@@ -1,0 +1,5 @@
+"""The largest inputs that are read. Anything beyond is refused before it is parsed."""
+
+MAX_FILE_BYTES = 200_000_000
+MAX_BUSES = 1_000_000
+MAX_PROFILE_ROWS = 2_000_000
