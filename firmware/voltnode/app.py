@@ -1,0 +1,62 @@
+"""The main loop, and what happens when it is interrupted or fails."""
+
+import sys
+import time
+
+from voltnode.board import FOREVER, Board
+from voltnode.compat import const
+from voltnode.console import Console
+from voltnode.node import Node
+from voltnode.server import Server
+
+_RESTART_AFTER_MS = const(30000)  # long enough for a host to ask a crashed board why
+
+
+class App:
+    """Owns the node, its server and the clock."""
+
+    def __init__(self, board: Board) -> None:
+        self.board = board
+        self.node = Node(board)
+        self._console = Console()
+        self._server = Server(self.node, self._console.write)
+        self._then = time.ticks_ms()
+
+    def turn(self, max_wait_ms: int) -> None:
+        """Wait for the console or the next deadline, and do what is due."""
+        node, console = self.node, self._console
+        wait_ms = node.wait_ms()
+        if max_wait_ms != FOREVER and (wait_ms == FOREVER or wait_ms > max_wait_ms):
+            wait_ms = max_wait_ms
+        size = console.read(wait_ms)
+        now = time.ticks_ms()
+        node.advance(time.ticks_diff(now, self._then))
+        self._then = now
+        if size:
+            self._server.receive(console.buffer, size)
+        self.board.service(now, node.controller.state)
+
+    def run(self) -> None:
+        """Control until something raises. Then rest at zero, answer the host, and restart."""
+        try:
+            while True:
+                self.turn(self.board.max_wait_ms)
+        except Exception as error:
+            self.board.drive(0, False)
+            sys.print_exception(error)
+            self.node.crash(repr(error))
+        crashed_at = time.ticks_ms()
+        while time.ticks_diff(time.ticks_ms(), crashed_at) < _RESTART_AFTER_MS:
+            self.turn(50)
+        self.board.reset()
+
+
+def run(board: Board) -> None:
+    """Run the firmware. However it ends, the output is at zero and disabled."""
+    try:
+        App(board).run()
+    except BaseException as error:
+        board.drive(0, False)
+        if isinstance(error, KeyboardInterrupt):
+            board.release()
+        raise

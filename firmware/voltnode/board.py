@@ -1,0 +1,56 @@
+"""What the node needs of a board. This base has no peripherals: it is the virtual board."""
+
+import sys
+
+from voltnode import store
+from voltnode.compat import TYPE_CHECKING, const
+from voltnode.sense import NO_SAMPLE
+
+if TYPE_CHECKING:
+    from voltnode.settings import Settings
+
+FOREVER = const(-1)  # in place of a wait in ms
+RESET_STATUS = const(75)  # the exit status that asks a virtual board's host for a restart
+SETTINGS_PATH = "settings.dat"
+
+
+class Board:
+    """Storage and identity. `hw` adds the ADC, the outputs, the LED and the watchdog."""
+
+    def __init__(self, board_id: str = "virtual") -> None:
+        self.id = board_id
+        self.name = "virtual"
+        self.reset_cause = "power"
+        self.max_wait_ms = FOREVER  # the longest that `service` can go uncalled
+
+    def load(self) -> "Settings | None":
+        """Return the stored settings, or None. Raises ValueError if they are damaged."""
+        return store.load(SETTINGS_PATH)
+
+    def save(self, settings: "Settings") -> None:
+        store.save(SETTINGS_PATH, settings)
+
+    def check(self, settings: "Settings") -> None:
+        """Raise ValueError, naming a setting, if this board cannot honour them."""
+        if settings["source"] != "serial":
+            raise ValueError("source: this board has no ADC")
+
+    def configure(self, settings: "Settings") -> None:
+        """Set the peripherals up for settings that passed `check`."""
+
+    def sample(self) -> int:
+        """Measure the voltage, in 16-bit counts."""
+        return NO_SAMPLE
+
+    def drive(self, level: int, enable: bool) -> None:
+        """Put out q / q_max, as ±fixed.LEVEL_FULL, and set the enable pin."""
+
+    def service(self, now_ms: int, state: int) -> None:
+        """Feed the watchdog and show the state."""
+
+    def release(self) -> None:
+        """Get ready for the REPL: the watchdog must not cut a deploy short."""
+
+    def reset(self) -> None:
+        """Restart as from power-up."""
+        sys.exit(RESET_STATUS)

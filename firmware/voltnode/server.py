@@ -1,0 +1,155 @@
+"""Answers the host's requests: bytes in, bytes out. Samples and telemetry allocate nothing."""
+
+import sys
+
+from voltnode import VERSION, protocol, settings
+from voltnode.compat import TYPE_CHECKING, const
+from voltnode.node import LOCKSTEP, MODES, REALTIME, STANDALONE
+from voltnode.protocol import OFFER, REPLY, STEP, VOLTAGE, Reader, Writer
+from voltnode.sense import NO_SAMPLE
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from voltnode.node import Node
+    from voltnode.settings import Settings
+
+NO_SESSION = "not in that mode"  # the refusal by which a rig learns that the board was reset
+_MAX_LEASE_MS = const(86400000)
+
+
+class Server:
+    """Passes each reply to `send(buffer, size)`."""
+
+    def __init__(self, node: "Node", send: "Callable[[bytearray, int], object]") -> None:
+        self._node = node
+        self._send = send
+        self._reader = Reader()
+        self._writer = Writer()
+        self._last_request = -1
+        self._staged: "Settings" = {}
+
+    def receive(self, data: "bytes | bytearray", size: int) -> None:
+        """Take the next bytes from the host, in pieces of any size."""
+        reader, writer, position = self._reader, self._writer, 0
+        while position < size:
+            position = reader.feed(data, position, size)
+            kind = reader.kind
+            if kind < 65 or kind > 90:  # no frame, or an echo of a reply
+                continue
+            self._node.heard_host()
+            request = reader.seq << 16 | reader.crc
+            if request != self._last_request:  # a repeat gets the reply that is still in the buffer
+                writer.begin(kind | REPLY, reader.seq)
+                self._answer(kind)
+                writer.finish()
+                self._last_request = request
+            self._send(writer.buffer, writer.size)
+            if kind == protocol.RESET:
+                self._node.board.drive(0, False)
+                self._node.board.reset()
+
+    def _answer(self, kind: int) -> None:
+        if kind == STEP or kind == OFFER or kind == VOLTAGE:  # noqa: SIM109  # a tuple allocates
+            self._sample(kind)
+        elif kind == protocol.TELEMETRY:
+            self._telemetry()
+        else:
+            try:
+                self._writer.put_text(self._command(kind, self._reader.text()))
+            except ValueError as error:
+                self._refuse(str(error))
+            except OSError as error:
+                self._refuse("storage failed: %s" % error)
+
+    def _sample(self, kind: int) -> None:
+        node, reader, writer = self._node, self._reader, self._writer
+        counts = reader.number(0, 4)
+        if reader.length != (0 if counts == NO_SAMPLE else 4):
+            self._refuse("a sample is four hex digits, or nothing")
+            return
+        if kind == STEP and node.mode == LOCKSTEP:
+            node.step(counts)
+        elif node.takes_samples and kind != STEP and node.mode == _mode_for(kind):
+            node.offer(counts)
+        else:
+            self._refuse(NO_SESSION)
+            return
+        controller = node.controller
+        writer.put_number(controller.state, 1)
+        writer.put_number(controller.q, 8)
+        if kind != STEP:
+            self._put_progress()
+
+    def _telemetry(self) -> None:
+        node, writer = self._node, self._writer
+        controller = node.controller
+        writer.put_number(controller.state, 1)
+        writer.put_number(controller.q, 8)
+        self._put_progress()
+        writer.put_number(controller.law.full, 8)
+        writer.put_number(controller.counts, 4)
+        writer.put_number(controller.v, 4)
+        writer.put_number(node.mode, 1)
+
+    def _put_progress(self) -> None:
+        controller, writer = self._node.controller, self._writer
+        writer.put_number(controller.updates, 4)
+        writer.put_number(controller.law.lambda_low, 8)
+        writer.put_number(controller.law.lambda_high, 8)
+
+    def _command(self, kind: int, text: str) -> str:
+        node = self._node
+        if kind == protocol.HELLO:
+            self._staged = {}
+            runtime = "%s %d.%d.%d" % ((sys.implementation.name,) + sys.implementation.version[:3])
+            return "%d %s %s %s" % (protocol.VERSION, VERSION, runtime, node.board.id)
+        if kind == protocol.GET:
+            return self._get(text)
+        if kind == protocol.PUT:
+            name, value = text.split("=", 1)
+            self._staged[name] = settings.parse(name, value)
+        elif kind == protocol.BEGIN:
+            count, mode, drives, lease_ms = text.split(" ")
+            if mode not in MODES[LOCKSTEP:] or not 0 < int(lease_ms) <= _MAX_LEASE_MS:
+                raise ValueError("no such mode or lease")
+            node.begin_session(MODES.index(mode), self._take(count), drives == "1", int(lease_ms))
+        elif kind == protocol.WRITE:
+            node.store(self._take(text))
+        elif kind == protocol.END:
+            if node.mode >= LOCKSTEP:
+                node.end_session()
+        elif kind != protocol.RESET:
+            raise ValueError("no such request")
+        return ""
+
+    def _get(self, key: str) -> str:
+        node = self._node
+        if key.isdigit():  # by position, so that a host can list settings it does not know
+            if int(key) >= len(settings.TABLE):
+                return ""
+            key = settings.TABLE[int(key)][0]
+        facts = {
+            "board": node.board.name,
+            "reset_cause": node.board.reset_cause,
+            "reason": node.reason,
+        }
+        source = facts if key in facts else node.settings
+        if key not in source:
+            raise ValueError("%s: no such setting" % key)
+        return "%s=%s" % (key, source[key])
+
+    def _take(self, count: str) -> "Settings":
+        """Hand over the staged settings, unless a reset has lost some of them."""
+        staged, self._staged = self._staged, {}
+        if str(len(staged)) != count:
+            raise ValueError(NO_SESSION)
+        return staged
+
+    def _refuse(self, why: str) -> None:
+        self._writer.begin(protocol.REFUSED, self._reader.seq)
+        self._writer.put_text(why)
+
+
+def _mode_for(kind: int) -> int:
+    return REALTIME if kind == OFFER else STANDALONE
