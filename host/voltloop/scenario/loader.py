@@ -1,0 +1,123 @@
+"""Reads a scenario, with its feeder and profile, and checks that they fit each other."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from voltloop import resources
+from voltloop.errors import InputError, did_you_mean
+from voltloop.grid import Matrix, Network, Profile, Vector, load_network, load_profile, read_text
+from voltloop.scenario.schema import Spec
+from voltloop.tomlfile import parse_toml
+
+BUNDLED = tuple(sorted(path.stem for path in resources.DATA.glob("*.toml")))
+_MAX_INVERTERS = 2000  # X among them is dense
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A checked scenario. Vectors over inverters follow `sites`."""
+
+    name: str  # as the user gave it, for messages
+    spec: Spec
+    network: Network
+    profile: Profile | None = None
+
+    @cached_property
+    def sites(self) -> tuple[str, ...]:
+        """The controlled buses."""
+        return tuple(inverter.bus for inverter in self.spec.inverter)
+
+    @cached_property
+    def q_max_mvar(self) -> Vector:
+        return np.array([inverter.q_max_mvar for inverter in self.spec.inverter])
+
+    @cached_property
+    def x(self) -> Matrix:
+        """The paper's X among the controlled buses."""
+        return self.network.sensitivity(self.sites)
+
+    @property
+    def aim_pu(self) -> tuple[float, float]:
+        """The band that the laws aim at: the real one, narrowed by the margin."""
+        low, high = self.spec.band_pu
+        return low + self.spec.margin_pu, high - self.spec.margin_pu
+
+    def at_sites(self, v_pu: Vector) -> Vector:
+        """Pick what the inverters see out of every bus's voltage: the mean over their phases."""
+        indices, starts, phases = self._phases
+        if len(indices) == len(starts):
+            return v_pu[indices]
+        means: Vector = np.add.reduceat(v_pu[indices], starts) / phases
+        return means
+
+    @cached_property
+    def _phases(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        groups = [self.network.indices(site) for site in self.sites]
+        phases = np.array([len(group) for group in groups])
+        return np.concatenate(groups), np.cumsum(phases) - phases, phases
+
+
+def load_scenario(ref: str | Path) -> Scenario:
+    """Load a TOML file, or a bundled scenario by name."""
+    path = Path(ref)
+    if str(ref) in BUNDLED and not path.is_file():
+        path = resources.DATA / f"{ref}.toml"
+    elif not path.exists():
+        hint = did_you_mean(str(ref), BUNDLED) or f"; those bundled are {', '.join(BUNDLED)}"
+        raise InputError(f"{ref}: no such scenario file{hint}")
+    return parse_scenario(read_text(path), name=str(ref), relative_to=path.parent)
+
+
+def parse_scenario(text: str, name: str = "scenario", relative_to: Path | None = None) -> Scenario:
+    """Build a scenario from TOML text. Raises InputError."""
+    spec = parse_toml(text, Spec, name)
+    try:
+        network = load_network(spec.feeder, spec.base_kv, relative_to=relative_to)
+    except InputError as error:
+        raise InputError(f"{name}: feeder: {error}") from None
+    try:
+        profile = load_profile(spec.profile, relative_to=relative_to) if spec.profile else None
+    except InputError as error:
+        raise InputError(f"{name}: profile: {error}") from None
+    scenario = Scenario(name, spec, network, profile)
+    for problem in _problems(scenario):
+        raise InputError(f"{name}: {problem}")
+    return scenario
+
+
+def _named_buses(spec: Spec) -> Iterator[tuple[str, str]]:
+    for key in ("inverter", "pv", "capacitor", "event", "fault"):
+        for number, table in enumerate(getattr(spec, key), 1):
+            if table.bus is not None:
+                yield f"{key} #{number}.bus", table.bus
+    yield from (("load.by_bus", bus) for bus in spec.load.by_bus)
+    yield from (("watch", bus) for bus in spec.watch)
+
+
+def _problems(scenario: Scenario) -> Iterator[str]:
+    spec, network, sites = scenario.spec, scenario.network, scenario.sites
+    for place, bus in _named_buses(spec):
+        if not network.indices(bus):
+            yield f"{place}: {network.name} has no bus {bus!r}"
+    if len(sites) > _MAX_INVERTERS:
+        yield f"inverter: {len(sites)} of them, and the limit is {_MAX_INVERTERS}"
+    taken: set[int] = set()
+    for number, inverter in enumerate(spec.inverter, 1):
+        place, bus = f"inverter #{number}", inverter.bus
+        if taken & set(network.indices(bus)):
+            yield f"{place}.bus: {bus!r} has an inverter already; add their q_max_mvar in one"
+        taken.update(network.indices(bus))
+        if not scenario.x[number - 1, number - 1] > 0:
+            yield f"{place}.bus: q has no effect at {bus!r}: no reactance lies towards the source"
+        if inverter.period_s is not None and inverter.period_s < spec.period_s:
+            yield f"{place}.period_s: shorter than the scenario's period_s, {spec.period_s}"
+    for number, event in enumerate(spec.event, 1):
+        if event.inverter_online is not None and event.bus not in sites:
+            yield f"event #{number}.bus: {event.bus!r} has no inverter"
+    for number, fault in enumerate(spec.fault, 1):
+        if fault.bus is not None and fault.bus not in sites:
+            yield f"fault #{number}.bus: {fault.bus!r} has no inverter"

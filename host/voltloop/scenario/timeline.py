@@ -1,0 +1,124 @@
+"""The feeder's conditions as time passes: the scenario's own, its profile, and its events."""
+
+import bisect
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+from voltloop.grid import Conditions
+from voltloop.scenario.loader import Scenario
+from voltloop.scenario.schema import Event
+
+TIME_SLACK_S = 1e-6  # so that step 3 of 0.1 s has reached 0.3 s
+_Quantity = tuple[str, str | None]  # an event's key, and its bus
+
+
+@dataclass(frozen=True)
+class _Ramp:
+    event: Event
+    start: float
+
+    def value(self, time_s: float) -> float:
+        end = self.event.change[1]
+        if self.done(time_s):
+            return end
+        return self.start + (end - self.start) * (time_s - self.event.at_s) / self.event.ramp_s
+
+    def done(self, time_s: float) -> bool:
+        return time_s + TIME_SLACK_S >= self.event.at_s + self.event.ramp_s
+
+
+class Timeline:
+    """Moves forwards only. `conditions` and `offline` are those at the last `advance`."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        spec = scenario.spec
+        self._scenario = scenario
+        self._values: dict[_Quantity, float] = defaultdict(float)
+        self._values["load_scale", None] = spec.load.scale
+        if spec.source_pu is not None:
+            self._values["source_pu", None] = spec.source_pu
+        for bus, scale in spec.load.by_bus.items():
+            self._values["load_scale", bus] = scale
+        for pv in spec.pv:
+            self._values["pv_mw", pv.bus] += pv.mw
+        for capacitor in spec.capacitor:
+            self._values["capacitor_mvar", capacitor.bus] += capacitor.mvar
+        self._coming = sorted(spec.event, key=lambda event: event.at_s)
+        self._ramps: dict[_Quantity, _Ramp] = {}
+        self._row = 0
+        self._row_ends_s = -math.inf if scenario.profile else math.inf
+        self.offline: set[str] = set()
+        self.conditions = self._conditions()
+        self.advance(0.0)
+
+    @property
+    def busy(self) -> bool:
+        """Whether an event is still to come, or still ramping."""
+        return bool(self._coming or self._ramps)
+
+    def add(self, event: Event) -> None:
+        """Schedule one more event."""
+        bisect.insort(self._coming, event, key=lambda event: event.at_s)
+
+    def advance(self, time_s: float) -> bool:
+        """Move to `time_s`, and return whether anything changed."""
+        changed = False
+        while self._coming and self._coming[0].at_s <= time_s + TIME_SLACK_S:
+            self._start(self._coming.pop(0))
+            changed = True
+        if self._ramps:
+            self._values.update({key: ramp.value(time_s) for key, ramp in self._ramps.items()})
+            self._ramps = {key: ramp for key, ramp in self._ramps.items() if not ramp.done(time_s)}
+            changed = True
+        if (profile := self._scenario.profile) and time_s + TIME_SLACK_S >= self._row_ends_s:
+            following = int(profile.time_s.searchsorted(time_s + TIME_SLACK_S, side="right"))
+            self._row = following - 1
+            last = following == len(profile.time_s)
+            self._row_ends_s = math.inf if last else float(profile.time_s[following])
+            changed = True
+        if changed:
+            self.conditions = self._conditions()
+        return changed
+
+    def _start(self, event: Event) -> None:
+        key, value = event.change
+        if key == "inverter_online":
+            (self.offline.discard if value else self.offline.add)(str(event.bus))
+        else:
+            quantity = (key, event.bus)
+            self._ramps[quantity] = _Ramp(event, self._value(quantity, event.at_s))
+
+    def _value(self, quantity: _Quantity, time_s: float) -> float:
+        if quantity in self._ramps:
+            return self._ramps[quantity].value(time_s)
+        if quantity in self._values:
+            return self._values[quantity]
+        if quantity[0] == "load_scale":
+            return self._value(("load_scale", None), time_s)
+        if quantity[0] == "source_pu":  # the feeder file's own
+            network = self._scenario.network
+            v_pu = network.plant(self._scenario.sites, "ac").solve(0 * self._scenario.q_max_mvar)
+            return float(v_pu[network.layout().parent < 0][0])
+        return 0.0
+
+    def _conditions(self) -> Conditions:
+        profile = self._scenario.profile
+        load_frac = float(profile.load_frac[self._row]) if profile else 1.0
+        pv_frac = float(profile.pv_frac[self._row]) if profile else 1.0
+        loads: dict[str, float] = {}
+        injections: dict[str, complex] = defaultdict(complex)
+        for (key, bus), value in self._values.items():
+            if bus is None:
+                continue
+            if key == "load_scale":
+                loads[bus] = value * load_frac
+            else:
+                injections[bus] += value * (pv_frac if key == "pv_mw" else 1j)
+        return Conditions(
+            source_pu=self._values.get(("source_pu", None)),
+            load_scale=self._values["load_scale", None] * load_frac,
+            load_by_site=loads,
+            generation_scale=pv_frac,
+            injections_mva=dict(injections),
+        )
