@@ -1,0 +1,1 @@
+"""Boards in the loop: serial links, virtual boards, clocks, faults and the verdict."""

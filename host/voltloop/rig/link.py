@@ -1,0 +1,151 @@
+"""Request and reply over a port that may lose, garble or invent bytes."""
+
+import select
+import time
+from collections.abc import Iterable
+
+from voltloop.errors import RigError
+from voltloop.rig.ports import Port
+from voltnode import protocol
+from voltnode.server import NO_SESSION
+
+_MAX_ATTEMPTS = 200
+_BACKOFF = 1.25  # gentle, because on a noisy line a long frame fails several times in a row
+_CLEAN_WAIT_S = 0.5  # before the first retry, on a link that has been losing nothing
+_LOSSY_WAIT_S = 0.005
+_LOSSY_FOR = 200  # exchanges after the last loss
+_POLL_S = 0.0005  # for ports that cannot be waited on
+
+
+class NoReplyError(RigError):
+    """The retries ran out."""
+
+
+class AtReplError(RigError):
+    """The request came back as an echo: the firmware has stopped, and the REPL is listening."""
+
+
+class RefusedError(RigError):
+    """The board understood, and said no. `why` is its own wording."""
+
+    def __init__(self, port: str, why: str) -> None:
+        super().__init__(f"{port}: the board refused: {why}")
+        self.why = why
+
+
+class SessionLostError(RefusedError):
+    """The board no longer holds what the rig gave it, so it must have been reset."""
+
+
+class Link:
+    """One request at a time. A retry repeats the frame, which the board will not act on twice."""
+
+    def __init__(self, port: Port, timeout_s: float) -> None:
+        self.port = port
+        self.timeout_s = timeout_s
+        self.retries = 0
+        self.round_trip_s = 0.0  # of the last exchange, retries included
+        self.pending = False
+        self.sent_at = 0.0
+        self.retry_at = 0.0
+        self._reader = protocol.Reader()
+        self._writer = protocol.Writer()
+        self._seq = 0
+        self._kind = 0
+        self._frame = b""
+        self._attempts = 0
+        self._wait_s = 0.0
+        self._usual_s = 0.0
+        self._clean_exchanges = _LOSSY_FOR
+
+    def send(self, kind: int, payload: str = "") -> None:
+        """Start an exchange, abandoning any that is pending."""
+        self._seq = (self._seq + 1) & 255
+        self._kind = kind
+        writer = self._writer
+        writer.begin(kind, self._seq)
+        writer.put_text(payload)
+        writer.finish()
+        self._frame = bytes(writer.buffer[: writer.size])
+        floor_s = _CLEAN_WAIT_S if self._clean_exchanges >= _LOSSY_FOR else _LOSSY_WAIT_S
+        self._wait_s = min(max(floor_s, 4 * self._usual_s), self.timeout_s / 4)
+        self._attempts = 1
+        self.pending = True
+        self.sent_at = time.perf_counter()
+        self.retry_at = self.sent_at + self._wait_s
+        self.port.write(self._frame)
+
+    def poll(self) -> str | None:
+        """Return the reply's payload if it has come, and retry if it is overdue. Never waits."""
+        reader = self._reader
+        rejected = reader.rejected
+        data = self.port.read()
+        position = 0
+        while position < len(data):
+            position = reader.feed(data, position, len(data))
+            if reader.kind and reader.seq == self._seq and self.pending:
+                reply = self._accept()
+                if reply is not None:
+                    return reply
+        now = time.perf_counter()
+        if self.pending and (now >= self.retry_at or reader.rejected != rejected):
+            self._retry(now)
+        return None
+
+    def request(self, kind: int, payload: str = "") -> str:
+        """Send, and wait for the reply."""
+        self.send(kind, payload)
+        while (reply := self.poll()) is None:
+            wait_for([self])
+        return reply
+
+    def _accept(self) -> str | None:
+        kind = self._reader.kind
+        if kind not in (self._kind | protocol.REPLY, self._kind, protocol.REFUSED):
+            return None  # left over from an earlier user of the port
+        self.pending = False
+        self.round_trip_s = time.perf_counter() - self.sent_at
+        if self._attempts == 1:
+            self._usual_s += (self.round_trip_s - self._usual_s) / 4
+            self._clean_exchanges += 1
+        elif self._usual_s == 0:
+            self._usual_s = self.round_trip_s / 8  # it may be a slow board rather than a loss
+        if kind == self._kind:
+            raise AtReplError(f"{self.port.name}: the board is at the MicroPython prompt")
+        text = self._reader.text()
+        if kind == protocol.REFUSED:
+            raise (SessionLostError if text == NO_SESSION else RefusedError)(self.port.name, text)
+        return text
+
+    def _retry(self, now: float) -> None:
+        waited_s = now - self.sent_at
+        if waited_s >= self.timeout_s or self._attempts >= _MAX_ATTEMPTS:
+            self.pending = False
+            raise NoReplyError(
+                f"{self.port.name}: no reply in {waited_s:.1f} s ({self._attempts} attempts); "
+                "check that the board is powered and runs voltloop, or raise --timeout"
+            )
+        if now >= self.retry_at:
+            self._wait_s *= _BACKOFF
+        self._attempts += 1
+        self.retries += 1
+        self._clean_exchanges = 0
+        self.retry_at = min(now + self._wait_s, self.sent_at + self.timeout_s)
+        self.port.write(self._frame)
+
+
+def wait_for(links: Iterable[Link], until: float = float("inf")) -> None:
+    """Sleep until one of the links has something to do, or until that `perf_counter` time."""
+    now = time.perf_counter()
+    descriptors = []
+    for link in links:
+        descriptor = link.port.fileno()
+        if descriptor is None:
+            until = min(until, now + _POLL_S)
+        else:
+            descriptors.append(descriptor)
+        until = min(until, link.retry_at)
+    if descriptors:
+        select.select(descriptors, [], [], max(until - now, 0))
+    elif until > now:
+        time.sleep(until - now)
