@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from voltloop.grid.circuit import Branches, Nodes, build_circuit
+from voltloop.grid.hints import unit_hint
 from voltloop.grid.limits import MAX_BUSES
 from voltloop.grid.radial import RadialNetwork
 from voltloop.grid.table import Column, Table, read_table
@@ -53,12 +54,17 @@ def read_feeder_csv(path: Path, base_kv: float, name: str) -> RadialNetwork:
         nothing,
         lambda at: place(feeding_row[buses[at]]),
     )
-    impedance = (r_ohm + 1j * x_ohm) / base_kv**2
+    impedance = (r_ohm + 1j * x_ohm).astype(complex) / base_kv**2
     no_shunt = nothing[1:]
     branches = Branches(start, finish, impedance, no_shunt + 1, no_shunt, no_shunt, place)
     circuit = build_circuit(str(path), nodes, branches)
     return RadialNetwork(
-        name, circuit, buses, base_kv=np.full(len(buses), base_kv), notes=table.notes
+        name,
+        circuit,
+        buses,
+        base_kv=np.full(len(buses), base_kv),
+        notes=table.notes,
+        unit_hint=unit_hint(circuit, base_kv),
     )
 
 

@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them: decimal commas, grouped digits, odd minus signs."""
+"""Numbers as people write them: decimal commas, grouped digits, odd minus signs."""
 
 import math
 import re

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from voltloop.grid import timestamps
 from voltloop.grid.limits import MAX_PROFILE_ROWS
 from voltloop.grid.network import Vector
 from voltloop.grid.table import Column, Table, quoted, read_table
@@ -23,6 +24,10 @@ _FRACTION = {"": 1.0, "frac": 1, "fraction": 1, "pu": 1, "percent": 0.01, "pct":
 _TIME = Column("time_s", ("time", "t", "timestamp", "datetime", "date"), _SECONDS)
 _LOAD = Column("load_frac", ("load", "loadfrac", "demand"), _FRACTION)
 _PV = Column("pv_frac", ("pv", "pvfrac", "solar"), _FRACTION)
+
+_UNIX_TIME_S = (5e8, 5e9)  # 1985 to 2128
+_SMALLEST_FRACTION = -0.05  # a measured PV plant draws a little at night
+_LARGEST_FRACTION = 10
 
 _DAY_SEED = 56
 _DAY_ROW_S = 6.0
@@ -48,9 +53,30 @@ def load_profile(ref: str | Path, *, relative_to: Path | None = None) -> Profile
     if ref == "day":
         return _synthetic_day()
     table = read_table(Path(relative_to or "", ref), (_TIME, _LOAD, _PV), MAX_PROFILE_ROWS)
-    time_s, load_frac, pv_frac = table.numbers(_TIME, _LOAD, _PV)
+    if timestamps.is_timestamp(table.cells[_TIME.name][0]):
+        time_s = timestamps.seconds(table, _TIME.name)
+        load_frac, pv_frac = table.numbers(_LOAD, _PV)
+    else:
+        time_s, load_frac, pv_frac = table.numbers(_TIME, _LOAD, _PV)
+        if not table.units[_TIME.name] and not _UNIX_TIME_S[0] < time_s[0] < _UNIX_TIME_S[1]:
+            raise table.error(0, "the times have no unit; head them time_s, time_min or time_h")
     _check_times(table, time_s)
+    _check_fractions(table, _LOAD, load_frac)
+    _check_fractions(table, _PV, pv_frac)
     return Profile(time_s - time_s[0], load_frac, pv_frac, tuple(table.notes))
+
+
+def _check_fractions(table: Table, column: Column, values: Vector) -> None:
+    row = int(np.abs(values).argmax())
+    if abs(values[row]) > _LARGEST_FRACTION:
+        raise table.error(
+            row,
+            f"{column.name} is {values[row]:g}, but 1 means the full rating; if these are percent,"
+            f" head the column {column.stems[0]}_percent, and if kW, divide them by the rating",
+        )
+    row = int(values.argmin())
+    if values[row] < _SMALLEST_FRACTION:
+        raise table.error(row, f"{column.name} is {values[row]:g}; it cannot be negative")
 
 
 def _check_times(table: Table, time_s: Vector) -> None:
@@ -74,11 +100,12 @@ def _synthetic_day() -> Profile:
     hour = time_s / 3600
 
     def bump(centre_h: float, width_h: float) -> Vector:
-        return np.exp(-((((hour - centre_h + 12) % 24 - 12) / width_h) ** 2))
+        widths: Vector = ((hour - centre_h + 12) % 24 - 12) / width_h
+        return np.exp(-(widths**2))
 
     def noise(every_s: float) -> Vector:
         knots = np.arange(0, 86_400 + every_s, every_s)
-        return np.interp(time_s, knots, random.standard_normal(len(knots)))
+        return np.asarray(np.interp(time_s, knots, random.standard_normal(len(knots))))
 
     load = 0.22 + 0.25 * bump(7.5, 1.5) + 0.12 * bump(13, 4) + 0.72 * bump(19.5, 2.4)
     load *= 1 + 0.02 * noise(900) + 0.005 * noise(60)

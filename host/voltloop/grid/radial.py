@@ -24,16 +24,24 @@ class RadialNetwork:
         base_kv: Vector,
         file_nodes: Indices | None = None,
         bus_load: Phasors | None = None,
+        fixed: Phasors | None = None,
         notes: Sequence[str] = (),
+        unit_hint: str = "",
     ) -> None:
-        """`base_kv` follows the file's nodes; `file_nodes` and `bus_load` follow `buses`."""
+        """`file_nodes` and `bus_load` follow `buses`; `base_kv` and `fixed` the file's nodes.
+
+        `fixed` holds the injections that no condition scales.
+        """
         self.name = name
         self.buses = tuple(buses)
-        self.notes = list(notes)
+        self.notes = [*notes, f"{name}: {unit_hint}"] if unit_hint else list(notes)
+        self.unit_hint = unit_hint
         self.circuit = circuit
         self.nodes = circuit.position if file_nodes is None else circuit.position[file_nodes]
         self.bus_load = circuit.load[self.nodes] if bus_load is None else bus_load
-        self._base_kv = base_kv[np.argsort(circuit.position)]
+        order = np.argsort(circuit.position)
+        self.fixed = np.zeros_like(circuit.load) if fixed is None else fixed[order]
+        self._base_kv = base_kv[order]
         self._index = {bus: at for at, bus in enumerate(self.buses)}
 
     def indices(self, site: str) -> tuple[int, ...]:
@@ -86,7 +94,7 @@ class _RadialPlant(ABC):
 
     def set_conditions(self, conditions: Conditions) -> None:
         network, circuit = self._network, self._circuit
-        injected = circuit.generation * conditions.generation_scale
+        injected = network.fixed + circuit.generation * conditions.generation_scale
         injected -= circuit.load * conditions.load_scale
         for site, scale in conditions.load_by_site.items():
             bus = network.index(site)
@@ -113,9 +121,9 @@ class _RadialPlant(ABC):
     def loss_kw(self) -> float: ...
 
     def _no_solution(self, cause: str) -> PowerFlowError:
+        hint = self._network.unit_hint or "check the loads, the injections and their units"
         return PowerFlowError(
-            f"{self._network.name}: the power flow has no solution: {cause}."
-            " Check the loads, the injections, their units and the base voltage"
+            f"{self._network.name}: the power flow has no solution: {cause}; {hint}"
         )
 
 
@@ -134,7 +142,7 @@ class _AcPlant(_RadialPlant):
         injected = self._fixed.copy()
         np.add.at(injected.imag, self._site_nodes, q_mvar)
         if not self._solver.solve(self._source, injected):
-            raise self._no_solution("the feeder cannot carry this power, and its voltage collapses")
+            raise self._no_solution("the voltage collapses")
         self._solved = injected
         v_pu: Vector = np.abs(self._solver.voltage).take(self._network.nodes)
         v_pu *= self._bus_gain

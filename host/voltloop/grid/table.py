@@ -72,7 +72,7 @@ class Table:
         cells = self.cells[column.name]
         if marks == {"."} and _PLAIN_NUMBERS.fullmatch("".join(cells)):
             try:
-                values = np.array([float(cell) for cell in cells])
+                values: Vector = np.array([float(cell) for cell in cells])
                 if np.isfinite(values).all():
                     return values * column.units[self.units[column.name]]
             except ValueError:

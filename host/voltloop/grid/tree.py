@@ -1,7 +1,7 @@
 """A forest numbered depth first, where sums over subtrees and along paths are prefix sums."""
 
 from collections.abc import Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,12 +61,14 @@ class Sweep(Generic[_Number]):
     """Applies a tree's impedance matrix in linear time, without forming it or allocating."""
 
     def __init__(self, tree: Tree, impedance: NDArray[_Number]) -> None:
-        size, dtype = tree.size, impedance.dtype
-        self._tree = tree
+        size: int = tree.size
+        dtype: np.dtype[_Number] = impedance.dtype
+        self._tree: Tree = tree
         self._impedance: NDArray[_Number] = impedance
-        self._walk = tree.walk[: tree.down_at[-1] + 1]  # the last climb reaches no new node
-        prefix, steps = np.zeros(size + 1, dtype), np.zeros(2 * size, dtype)
-        self._buffers: tuple[NDArray[_Number], ...] = (
+        self._walk: Indices = tree.walk[: tree.down_at[-1] + 1]  # the last climb finds no new node
+        prefix: NDArray[_Number] = np.zeros(size + 1, dtype)
+        steps: NDArray[_Number] = np.zeros(2 * size, dtype)
+        self._buffers: tuple[NDArray[Any], ...] = (
             *(prefix, prefix[:-1], prefix[1:]),
             *(steps, steps[:size], steps[size:]),
             np.zeros(len(self._walk), dtype),
