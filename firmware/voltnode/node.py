@@ -88,7 +88,8 @@ class Node:
 
     def offer(self, counts: int) -> None:
         """Keep a sample for the next update on the board's own clock. Each is used at most once."""
-        self._offered = counts
+        if counts != NO_SAMPLE:
+            self._offered = counts
 
     def wait_ms(self) -> int:
         """Return how long it is until `advance` has something to do, or FOREVER."""

@@ -1,8 +1,9 @@
 """Request and reply over a port that may lose, garble or invent bytes."""
 
+import math
 import select
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 from voltloop.errors import RigError
 from voltloop.rig.ports import Port
@@ -134,18 +135,22 @@ class Link:
         self.port.write(self._frame)
 
 
-def wait_for(links: Iterable[Link], until: float = float("inf")) -> None:
-    """Sleep until one of the links has something to do, or until that `perf_counter` time."""
+def wait_for(links: Sequence[Link], until: float = math.inf) -> list[Link]:
+    """Sleep until links have something to do, and return them; or until a `perf_counter` time."""
     now = time.perf_counter()
-    descriptors = []
-    for link in links:
-        descriptor = link.port.fileno()
-        if descriptor is None:
-            until = min(until, now + _POLL_S)
-        else:
-            descriptors.append(descriptor)
-        until = min(until, link.retry_at)
-    if descriptors:
-        select.select(descriptors, [], [], max(until - now, 0))
+    descriptors = [link.port.fileno() for link in links]
+    waitable = [descriptor for descriptor in descriptors if descriptor is not None]
+    until = min([until, *(link.retry_at for link in links)])
+    if len(waitable) < len(links):
+        until = min(until, now + _POLL_S)
+    readable: list[int] = []
+    if waitable:
+        readable = select.select(waitable, [], [], max(until - now, 0))[0]
     elif until > now:
         time.sleep(until - now)
+    now = time.perf_counter()
+    return [
+        link
+        for link, descriptor in zip(links, descriptors, strict=True)
+        if descriptor is None or descriptor in readable or now >= link.retry_at
+    ]

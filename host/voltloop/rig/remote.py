@@ -13,6 +13,7 @@ from voltnode import protocol, settings
 from voltnode.controller import STATES
 from voltnode.fixed import V_ONE
 from voltnode.node import MODES
+from voltnode.sense import NO_SAMPLE
 
 DEFAULT_TIMEOUT_S = 10.0
 BoardSettings = Mapping[str, int | str]
@@ -20,6 +21,7 @@ BoardSettings = Mapping[str, int | str]
 _LEAVE_RAW_REPL = b"\x02"  # which does not echo; running firmware ignores the byte
 _RESTART_FROM_REPL = b"\x03\r\x04"  # clear the line, then soft-reset, which runs main.py
 _MAX_RESTARTS = 3
+_GOODBYE_S = 2.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ class Telemetry:
         return self.status.q / self.full
 
 
+def sample_payload(counts: int) -> str:
+    """Encode a sample, or NO_SAMPLE."""
+    return "" if counts == NO_SAMPLE else f"{counts:04X}"
+
+
 def parse_status(payload: str) -> Status:
     """Decode the reply to a sample, or the start of a telemetry reply."""
     number, q = int(payload[0], 16), int(payload[1:9], 16)
@@ -76,6 +83,7 @@ class RemoteBoard:
     def __init__(self, port: Port, timeout_s: float = DEFAULT_TIMEOUT_S) -> None:
         self.link = Link(port, timeout_s)
         self.restarted = False  # whether `hello` found it at the REPL
+        self.in_session = False
 
     @classmethod
     def open(cls, address: str, timeout_s: float = DEFAULT_TIMEOUT_S) -> Self:
@@ -129,11 +137,20 @@ class RemoteBoard:
         """Begin a "lockstep" or "realtime" session, which ends after `lease_s` of silence."""
         defaults = settings.defaults()
         count = self._stage({name: v for name, v in values.items() if v != defaults[name]})
+        self.in_session = True
         self.link.request(protocol.BEGIN, f"{count} {mode} {int(drives)} {round(lease_s * 1000)}")
 
     def end(self) -> None:
         """End the session: the board goes back to its stored settings."""
         self.link.request(protocol.END)
+        self.in_session = False
+
+    def leave(self) -> None:
+        """End any session if the board is there to hear it; its lease ends it otherwise."""
+        if self.in_session:
+            self.link.timeout_s = min(self.link.timeout_s, _GOODBYE_S)
+            with suppress(RigError):
+                self.end()
 
     def telemetry(self) -> Telemetry:
         """Ask for the board's state, in any mode."""

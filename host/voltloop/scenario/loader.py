@@ -50,7 +50,7 @@ class Scenario:
         """Pick what the inverters see out of every bus's voltage: the mean over their phases."""
         indices, starts, phases = self._phases
         if len(indices) == len(starts):
-            return v_pu[indices]
+            return v_pu.take(indices)
         means: Vector = np.add.reduceat(v_pu[indices], starts) / phases
         return means
 

@@ -57,8 +57,8 @@ class Control(Table):
 class DroopCurve(Table):
     """IEEE 1547-2018, category B."""
 
-    v_pu: list[BandEdge] = Field([0.92, 0.98, 1.02, 1.08], min_length=4, max_length=4)
-    q_frac: list[CurvePower] = Field([1.0, 0.0, 0.0, -1.0], min_length=4, max_length=4)
+    v_pu: list[BandEdge] = Field(default=[0.92, 0.98, 1.02, 1.08], min_length=4, max_length=4)
+    q_frac: list[CurvePower] = Field(default=[1.0, 0.0, 0.0, -1.0], min_length=4, max_length=4)
     response_s: Annotated[float, Field(ge=0, le=90)] = 5.0
 
     @model_validator(mode="after")
@@ -179,7 +179,7 @@ class Spec(Table):
     feeder: str
     base_kv: Positive | None = None
     source_pu: SourceVoltage | None = None  # the feeder file's own by default
-    band_pu: list[BandEdge] = Field([0.95, 1.05], min_length=2, max_length=2)
+    band_pu: list[BandEdge] = Field(default=[0.95, 1.05], min_length=2, max_length=2)
     margin_pu: NonNegative = 0.003
     period_s: Period = 1.0
     profile: str | None = None

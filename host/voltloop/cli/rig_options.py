@@ -1,0 +1,112 @@
+"""Options that the commands which use boards have in common."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from voltloop.cli.console import note
+from voltloop.errors import InputError
+
+if TYPE_CHECKING:
+    from voltloop.rig.plan import RunOptions
+    from voltloop.scenario import Scenario
+
+_BOARDS = "Boards"
+
+ScenarioArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, or a bundled one: case1, case2, peak or day."
+    ),
+]
+ModelOption = Annotated[
+    Literal["ac", "linear"],
+    typer.Option(help="The full AC power flow, or the paper's v = Xq + v_par."),
+]
+BoardsOption = Annotated[
+    Literal["virtual", "inprocess"] | None,
+    typer.Option(
+        help="For buses without a port: real MicroPython behind a serial port, or the same "
+        "firmware under CPython, which gives the same result sooner.",
+        show_default="virtual",
+        rich_help_panel=_BOARDS,
+    ),
+]
+PortsOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--port",
+        metavar="BUS=PORT",
+        help="Put a board at a bus: a device path, id:USB_SERIAL, a pyserial URL such as "
+        "rfc2217://host:2217, virtual or inprocess. Repeat it for each bus.",
+        rich_help_panel=_BOARDS,
+    ),
+]
+RigOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--rig",
+        metavar="FILE",
+        help="A rig file that maps buses to ports.",
+        rich_help_panel=_BOARDS,
+    ),
+]
+TimeoutOption = Annotated[
+    float | None,
+    typer.Option(
+        "--timeout",
+        metavar="S",
+        help="Give up on a board that is silent for this many seconds.",
+        show_default="10",
+        rich_help_panel=_BOARDS,
+    ),
+]
+DriveOption = Annotated[
+    bool,
+    typer.Option(
+        "--drive-outputs",
+        help="Let physical boards put q on their output pins. Without it they stay at zero.",
+        rich_help_panel=_BOARDS,
+    ),
+]
+PeriodOption = Annotated[
+    float | None,
+    typer.Option("--period", metavar="S", help="Seconds a step, in place of the scenario's."),
+]
+
+
+def open_scenario(ref: str, period_s: float | None = None) -> "Scenario":
+    """Load a scenario, and show what its feeder's reader has to say."""
+    from voltloop.scenario import load_scenario
+
+    scenario = load_scenario(ref)
+    for text in scenario.network.notes:
+        note(text)
+    if period_s is None:
+        return scenario
+    longest_s = min(inverter.period_s or 86400 for inverter in scenario.spec.inverter)
+    if not 0.001 <= period_s <= longest_s:
+        raise InputError(f"--period: must be from 0.001 to {longest_s:g}, not {period_s}")
+    return replace(scenario, spec=scenario.spec.model_copy(update={"period_s": period_s}))
+
+
+def board_options(
+    boards: Literal["virtual", "inprocess"] | None,
+    ports: list[str] | None,
+    rig: Path | None,
+    timeout_s: float | None,
+) -> "RunOptions":
+    """Join the command line to the rig file; the command line wins."""
+    from voltloop.rig.plan import RunOptions
+    from voltloop.rig.rigfile import RigFile, load_rig, parse_ports
+
+    file = load_rig(rig) if rig else RigFile()
+    if timeout_s is None:
+        timeout_s = file.timeout_s or RunOptions.timeout_s
+    return RunOptions(
+        boards=boards or file.boards or RunOptions.boards,
+        ports=file.ports | parse_ports(ports or []),
+        timeout_s=timeout_s,
+    )

@@ -1,0 +1,122 @@
+"""`voltloop run`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from voltloop.cli import rig_options as shared
+from voltloop.cli.console import JsonOption, err, out, print_json, progress
+
+_TIMING = "Timing"
+
+
+def run(
+    scenario: shared.ScenarioArgument,
+    law: Annotated[
+        Literal["integral", "dual", "droop", "none"] | None,
+        typer.Option(
+            help="The paper's Algorithm 1 or 2, the IEEE 1547 curve, or no control.",
+            show_default="dual",
+        ),
+    ] = None,
+    model: shared.ModelOption = "ac",
+    step: Annotated[
+        float | None,
+        typer.Option(
+            metavar="EPS",
+            help="The step size ε, in Mvar per p.u.². `voltloop tune` finds a quick one.",
+            show_default="inside the proven bound",
+        ),
+    ] = None,
+    steps: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Run exactly N steps.", show_default="until the boards are at rest"
+        ),
+    ] = None,
+    period_s: shared.PeriodOption = None,
+    max_interval: Annotated[
+        int | None,
+        typer.Option(
+            metavar="TA",
+            help="Each board updates after a random gap of 1 to TA steps.",
+            show_default="1",
+            rich_help_panel=_TIMING,
+        ),
+    ] = None,
+    max_delay: Annotated[
+        int | None,
+        typer.Option(
+            metavar="TD",
+            help="Each measurement, and each q under `dual`, is 0 to TD steps late.",
+            show_default="0",
+            rich_help_panel=_TIMING,
+        ),
+    ] = None,
+    seed: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="For the gaps, the delays and the faults.",
+            show_default="0",
+            rich_help_panel=_TIMING,
+        ),
+    ] = None,
+    realtime: Annotated[
+        bool,
+        typer.Option(
+            "--realtime",
+            help="Tick on the wall clock, with each board on its own. Gaps and delays are then "
+            "measured; TA and TD only guide the default step size.",
+            rich_help_panel=_TIMING,
+        ),
+    ] = False,
+    boards: shared.BoardsOption = None,
+    ports: shared.PortsOption = None,
+    rig: shared.RigOption = None,
+    timeout_s: shared.TimeoutOption = None,
+    drive_outputs: shared.DriveOption = False,
+    folder: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="DIR", help="Keep the run's record and its plot here."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Close the loop between a feeder and its boards, and judge the result.
+
+    Try `voltloop run case2`, then the same with `--law droop`. The exit status is 1 if a bus ends
+    out of band, a board hunts, or an expectation of the scenario fails.
+    """
+    from voltloop.cli.summary import incident_printer, print_summary
+    from voltloop.rig import runner
+
+    options = replace(
+        shared.board_options(boards, ports, rig, timeout_s),
+        law=law,
+        model=model,
+        step=step,
+        steps=steps,
+        max_interval=max_interval,
+        max_delay=max_delay,
+        seed=seed,
+        realtime=realtime,
+        drive_outputs=drive_outputs,
+    )
+    loaded = shared.open_scenario(scenario, period_s)
+    with progress("steps") as report:
+        summary = runner.run(
+            loaded, options, out=folder, on_incident=incident_printer(), on_progress=report
+        )
+    console = err if as_json else out
+    print_summary(console, summary)
+    if folder is not None:
+        from voltloop.record import PLOT, open_record
+        from voltloop.report.plots import save_run_plot
+
+        save_run_plot(open_record(folder), folder / PLOT)
+        console.print(f"Record and plot: {folder}")
+    if as_json:
+        print_json(summary.to_json())
+    raise typer.Exit(summary.exit_status)

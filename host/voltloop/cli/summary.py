@@ -1,0 +1,124 @@
+"""A run's summary and incidents, for people."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from voltloop.cli.console import err
+from voltloop.rig.journal import Incident
+from voltloop.rig.summary import Summary
+
+_MAX_INCIDENTS = 40
+
+
+def incident_printer() -> Callable[[Incident], None]:
+    """Return a listener that shows the first incidents of a run as they happen."""
+    counter = itertools.count(1)
+
+    def show(incident: Incident) -> None:
+        number = next(counter)
+        if number <= _MAX_INCIDENTS:
+            kind = incident.kind.replace("_", " ")
+            err.print(f"{incident.time_s:g} s: bus {incident.bus}: {kind}: {incident.text}")
+        elif number == _MAX_INCIDENTS + 1:
+            err.print("further incidents go to the record only (--out)")
+
+    return show
+
+
+def voltage_text(v_pu: float, summary: Summary) -> Text:
+    """Return a voltage, marked if it is out of band."""
+    low, high = summary.band_pu
+    if v_pu < low - summary.tolerance_pu:
+        return Text(f"{v_pu:.4f} low", "red")
+    if v_pu > high + summary.tolerance_pu:
+        return Text(f"{v_pu:.4f} high", "red")
+    return Text(f"{v_pu:.4f}")
+
+
+def print_summary(console: Console, summary: Summary) -> None:
+    """Print what ran, the inverters' table, the figures, and last the verdict."""
+    runtimes = Counter(board["runtime"] for board in summary.boards.values())
+    on = ", ".join(f"{count} × {runtime}" for runtime, count in runtimes.items())
+    model = "AC" if summary.model == "ac" else summary.model
+    console.print(f"{summary.scenario}: {summary.law} law, {model} model, on {on}", style="bold")
+    console.print(_inverter_table(summary))
+    for line in _figures(summary):
+        console.print(line)
+    for warning in summary.warnings:
+        console.print(f"note: {warning}", style="yellow")
+    for failure in summary.failures:
+        console.print(f"FAIL: {failure}", style="bold red")
+    low, high = summary.band_pu
+    band = f"{low:g} to {high:g} p.u., within {summary.tolerance_pu:g}"
+    if summary.passed:
+        console.print(
+            f"PASS: all {len(summary.v_pu)} buses are in band ({band})", style="bold green"
+        )
+    else:
+        console.print(f"The band is {band}.")
+
+
+def _inverter_table(summary: Summary) -> Table:
+    unit, scale = ("kvar", 1000) if max(summary.q_max_mvar.values()) < 0.1 else ("Mvar", 1)
+    table = Table("bus", "before, p.u.", "after, p.u.", box=box.SIMPLE_HEAD)
+    table.add_column(f"q, {unit}", justify="right")
+    table.add_column("of limit", justify="right")
+    for bus, q_mvar in summary.q_mvar.items():
+        share = abs(q_mvar) / summary.q_max_mvar[bus]
+        table.add_row(
+            Text(bus),
+            *(voltage_text(v_pu, summary) for v_pu in summary.inverter_v_pu[bus]),
+            f"{q_mvar * scale:+.4f}" if q_mvar else "0",
+            Text(f"{share:.0%}", "yellow" if bus in summary.saturated_buses else ""),
+        )
+    for label, pick in (("lowest of all", min), ("highest of all", max)):
+        extremes = (pick(v_pu.values()) for v_pu in (summary.v_before_pu, summary.v_pu))
+        table.add_row(label, *(voltage_text(v_pu, summary) for v_pu in extremes))
+    return table
+
+
+def _figures(summary: Summary) -> list[str]:
+    settled = summary.settled_step
+    lines = [
+        f"Settled at step {settled:,} of {summary.steps:,}."
+        if settled is not None
+        else f"Not settled after {summary.steps:,} steps."
+    ]
+    if summary.step is not None:
+        lines.append(
+            f"Step size {summary.step:g}; proven below {summary.proven_step:.4g} "
+            f"for T_a = {summary.max_interval}, T_d = {summary.max_delay}."
+        )
+    optimum = "unknown" if summary.optimal_cost is None else f"{summary.optimal_cost:.4g}"
+    lines.append(f"Cost ½qᵀXq {summary.cost:.4g}; the linear model's optimum is {optimum}.")
+    lines.append(
+        f"Out of band for {summary.seconds_out_of_band:,g} s, by {summary.worst_violation_pu:.4f} "
+        f"p.u. at worst; {summary.mvarh:.4g} Mvarh."
+    )
+    retries = {bus: board["retries"] for bus, board in summary.boards.items() if board["retries"]}
+    if retries:
+        lines.append("Retries: " + ", ".join(f"{n} at bus {bus}" for bus, n in retries.items()))
+    return lines + _realtime_figures(summary)
+
+
+def _realtime_figures(summary: Summary) -> list[str]:
+    if (realtime := summary.realtime) is None:
+        return []
+    lines = [
+        f"Real time at {1 / summary.period_s:.4g} Hz: measured T_a = {realtime['max_interval']}, "
+        f"T_d = {realtime['max_delay']}; {realtime['overruns']} overruns.",
+        "The run stayed inside the theorem's conditions."
+        if realtime["within_theorem"]
+        else f"The run left the theorem's conditions: {'; '.join(realtime['breaches'])}.",
+    ]
+    for bus, board in summary.boards.items():
+        if trips := board["round_trip_ms"]:
+            figures = ", ".join(f"{name} {ms:.3g}" for name, ms in trips.items())
+            lines.append(f"Round trip at bus {bus}, ms: {figures}")
+    return lines

@@ -1,0 +1,126 @@
+"""Reading a run record, format 1: a folder that `voltloop run --out` fills as the run goes.
+
+run.json       the format, the scenario, the options, and each board with its settings
+steps.csv      one row a step
+samples.csv    each sample that a board acted on, and its answer, as on the wire
+events.jsonl   faults, resets, outages and changes of state
+summary.json   the verdict; absent if the run was killed
+plot.png       v against the band, with q below it
+"""
+
+import csv
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltloop.errors import InputError
+from voltloop.grid import Matrix
+
+FORMAT = 1
+RUN, STEPS, SAMPLES = "run.json", "steps.csv", "samples.csv"
+EVENTS, SUMMARY, PLOT = "events.jsonl", "summary.json", "plot.png"
+FILES = (RUN, STEPS, SAMPLES, EVENTS, SUMMARY, PLOT)
+STEP_COLUMNS = ("step", "time_s", "v_min_pu", "v_max_pu", "loss_kw")
+SAMPLE_COLUMNS = ("step", "board", "counts", "state", "q")
+_RUN_KEYS = ("name", "scenario", "law", "model", "sites", "boards")
+_BLOCK_ROWS = 4096
+
+
+def v_column(bus: str) -> str:
+    """Name a bus's column. The prefix also keeps a spreadsheet from reading it as a formula."""
+    return f"v_pu_{bus}"
+
+
+def q_column(bus: str) -> str:
+    return f"q_mvar_{bus}"
+
+
+@dataclass(frozen=True)
+class Record:
+    """A record on disk. The tables are read as they are iterated, so any length will do."""
+
+    folder: Path
+    run: dict[str, Any]
+    summary: dict[str, Any] | None
+    columns: list[str]  # of steps.csv
+
+    def blocks(self) -> Iterator[Matrix]:
+        """Yield the rows of steps.csv, some thousands at a time."""
+        path = self.folder / STEPS
+        lines, line = islice(_whole_lines(path), 1, None), 2
+        while block := list(islice(lines, _BLOCK_ROWS)):
+            try:
+                rows = np.loadtxt(block, delimiter=",", ndmin=2)
+                if rows.shape[1] != len(self.columns):
+                    raise ValueError(f"{rows.shape[1]} values for {len(self.columns)} columns")
+            except ValueError as error:
+                raise InputError(f"{path}: from line {line}: {error}") from None
+            yield rows
+            line += len(block)
+
+    def samples(self) -> Iterator[tuple[int, int, int | str, str, int]]:
+        """Yield the rows of samples.csv. `board` is a position in run["sites"]."""
+        path = self.folder / SAMPLES
+        for number, line in enumerate(islice(_whole_lines(path), 1, None), 2):
+            try:
+                step, board, counts, state, q = line.rstrip().split(",")
+                if not 0 <= int(board) < len(self.run["sites"]):
+                    raise ValueError(f"there is no board {board}")
+                sample = counts if counts in ("begin", "gap") else int(counts)
+                yield int(step), int(board), sample, state, int(q)
+            except ValueError as error:
+                raise InputError(f"{path}: line {number}: {error}") from None
+
+    def events(self) -> Iterator[dict[str, Any]]:
+        """Yield {"step", "time_s", "bus", "kind", "text"} for each incident."""
+        path = self.folder / EVENTS
+        for number, line in enumerate(_whole_lines(path), 1):
+            yield _parse_json(line, f"{path}: line {number}")
+
+
+def open_record(folder: Path) -> Record:
+    """Open a finished or a killed run. Raises InputError."""
+    if not (folder / RUN).is_file():
+        raise InputError(f"{folder}: not a run record: no {RUN}; `voltloop run --out` writes one")
+    run = _read_json(folder / RUN)
+    if run.get("format") != FORMAT:
+        raise InputError(
+            f"{folder / RUN}: format: {run.get('format')!r} is not one that this voltloop knows; "
+            "update to read it"
+        )
+    for key in _RUN_KEYS:
+        if key not in run:
+            raise InputError(f"{folder / RUN}: {key}: missing")
+    summary = _read_json(folder / SUMMARY) if (folder / SUMMARY).exists() else None
+    columns = next(csv.reader(_whole_lines(folder / STEPS)), [])
+    if tuple(columns[: len(STEP_COLUMNS)]) != STEP_COLUMNS:
+        raise InputError(f"{folder / STEPS}: line 1: must begin {','.join(STEP_COLUMNS)}")
+    return Record(folder, run, summary, columns)
+
+
+def _whole_lines(path: Path) -> Iterator[str]:
+    """Yield a file's lines, without one that a kill left unfinished."""
+    try:
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            yield from (line for line in file if line.endswith("\n"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    return _parse_json(path.read_bytes(), str(path))
+
+
+def _parse_json(text: str | bytes, where: str) -> dict[str, Any]:
+    try:
+        content = json.loads(text)
+    except ValueError as error:
+        raise InputError(f"{where}: not valid JSON: {error}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{where}: not a JSON object")
+    return content

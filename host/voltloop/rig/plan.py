@@ -1,0 +1,152 @@
+"""What a run was asked to do, and what that comes to for one scenario."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import get_args
+
+from voltloop.errors import InputError
+from voltloop.grid import Model
+from voltloop.rig.board_settings import board_settings, choose_step
+from voltloop.rig.remote import DEFAULT_TIMEOUT_S
+from voltloop.rig.rigfile import BOARD_KINDS, BoardKind, check_distinct
+from voltloop.scenario import LawName, Scenario
+from voltloop.scenario.schema import MAX_LAG_STEPS
+from voltloop.theory.bounds import STEPPED_LAWS, proven_step
+from voltloop.theory.timing import Timing
+
+_REALTIME_DELAY = 2  # steps: one until the board's clock comes round, and one to spare
+_SHORTEST_TICK_S = 0.002
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The options of `voltloop run`. None means the scenario's own value, or the default."""
+
+    law: LawName | None = None
+    model: Model = "ac"
+    step: float | None = None  # ε, in Mvar per p.u.²
+    steps: int | None = None
+    max_interval: int | None = None  # T_a
+    max_delay: int | None = None  # T_d
+    seed: int | None = None
+    realtime: bool = False
+    boards: BoardKind = "virtual"  # for buses that have no port
+    ports: Mapping[str, str] = field(default_factory=dict)
+    timeout_s: float = DEFAULT_TIMEOUT_S
+    drive_outputs: bool = False
+    firmware: Path | None = None  # a folder with main.py and voltnode/, for virtual boards
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options with every default filled in, and checked."""
+
+    scenario: Scenario
+    options: RunOptions
+    law: LawName
+    step: float | None
+    steps: int | None  # None: until the boards come to rest
+    seed: int
+    drawn_timing: Timing  # what lockstep draws its gaps and delays from
+    fixed_intervals: dict[int, int]  # in steps, for inverters with a period of their own
+    timing: Timing  # the worst to expect, all causes together
+    settings: tuple[dict[str, int | str], ...]
+
+    @property
+    def proven_step(self) -> float | None:
+        """The paper's bound under `timing`."""
+        if self.law not in STEPPED_LAWS:
+            return None
+        return proven_step(self.law, self.scenario.x, self.timing)
+
+    def address(self, site: str) -> str:
+        """Return a bus's port, or its kind of board."""
+        return self.options.ports.get(site, self.options.boards)
+
+
+def steps_in(seconds: float, period_s: float) -> int:
+    """Return how many steps it takes to cover a time."""
+    return math.ceil(seconds / period_s - 1e-9)
+
+
+def make_plan(scenario: Scenario, options: RunOptions) -> Plan:
+    """Resolve and check the options before any board is touched. Raises InputError."""
+    _check(scenario, options)
+    spec, control = scenario.spec, scenario.spec.control
+    law = options.law or control.law
+    drawn = Timing(
+        options.max_interval or control.max_interval,
+        control.max_delay if options.max_delay is None else options.max_delay,
+    )
+    fixed = {
+        index: steps_in(inverter.period_s, spec.period_s)
+        for index, inverter in enumerate(spec.inverter)
+        if inverter.period_s is not None
+    }
+    timing = _worst_timing(scenario, drawn, max(fixed.values(), default=1), options.realtime)
+    step = choose_step(scenario, law, timing)
+    if step is not None:  # laws without a step size ignore it, so one command line serves all
+        step = options.step or step
+    duration_s = spec.duration_s or (scenario.profile.duration_s if scenario.profile else None)
+    steps = options.steps
+    if steps is None and duration_s is not None:
+        steps = steps_in(duration_s, spec.period_s)
+    return Plan(
+        scenario=scenario,
+        options=options,
+        law=law,
+        step=step,
+        steps=steps,
+        seed=control.seed if options.seed is None else options.seed,
+        drawn_timing=drawn,
+        fixed_intervals=fixed,
+        timing=timing,
+        settings=tuple(board_settings(scenario, i, law, step) for i in range(len(scenario.sites))),
+    )
+
+
+def _worst_timing(scenario: Scenario, drawn: Timing, slowest: int, realtime: bool) -> Timing:
+    spec = scenario.spec
+    late = sum(steps_in(fault.delay_s, spec.period_s) for fault in spec.fault if fault.delay_s)
+    if max(late, slowest) > MAX_LAG_STEPS:
+        raise InputError(f"{scenario.name}: a delay_s or period_s of over {MAX_LAG_STEPS} steps")
+    if realtime:  # two clocks that drift apart now and then put an update off by one step
+        return Timing(
+            max(drawn.max_interval, slowest + 1), max(drawn.max_delay, _REALTIME_DELAY) + late
+        )
+    return Timing(max(drawn.max_interval, slowest), drawn.max_delay + late)
+
+
+def _check(scenario: Scenario, options: RunOptions) -> None:
+    for flag, word, choices in (
+        ("--law", options.law, get_args(LawName)),
+        ("--model", options.model, get_args(Model)),
+        ("--boards", options.boards, BOARD_KINDS),
+    ):
+        if word is not None and word not in choices:
+            raise InputError(f"{flag}: must be one of {', '.join(choices)}, not {word!r}")
+    for flag, value, low, high in (
+        ("--step", options.step, 1e-12, 1e12),
+        ("--steps", options.steps, 0, 1e12),
+        ("--max-interval", options.max_interval, 1, MAX_LAG_STEPS),
+        ("--max-delay", options.max_delay, 0, MAX_LAG_STEPS),
+        ("--seed", options.seed, 0, 2**64),
+        ("--timeout", options.timeout_s, 0.001, 3600),
+    ):
+        if value is not None and not low <= value <= high:
+            raise InputError(f"{flag}: must be from {low:g} to {high:g}, not {value}")
+    for bus, port in options.ports.items():
+        if bus not in scenario.sites:
+            raise InputError(
+                f"port {bus}={port}: {scenario.name} has no inverter at bus {bus!r}, "
+                f"only at {', '.join(scenario.sites)}"
+            )
+    check_distinct(options.ports, "ports")
+    if options.realtime and scenario.spec.period_s < _SHORTEST_TICK_S:
+        raise InputError(f"{scenario.name}: period_s: real time needs {_SHORTEST_TICK_S} s or more")
+    if options.firmware is not None:
+        for name in ("main.py", "voltnode"):
+            if not (options.firmware / name).exists():
+                raise InputError(f"{options.firmware}: not a firmware folder: it has no {name}")

@@ -1,0 +1,110 @@
+"""One whole run: from a scenario to a verdict, and a record on the way."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from voltloop.rig.journal import Incident, drain
+from voltloop.rig.loop import Loop, Row
+from voltloop.rig.motion import Motion
+from voltloop.rig.plan import RunOptions, make_plan
+from voltloop.rig.recorder import Recorder, check_free
+from voltloop.rig.scores import Scores
+from voltloop.rig.summary import Summary, summarise
+from voltloop.scenario import Scenario
+
+_MAX_LAGS = 50_000  # an open-ended run gives up after this many round trips of its slowest loop
+_PROGRESS_EVERY_S = 0.1
+_SLOW_REPLY_S = 0.05
+
+
+def run(
+    scenario: Scenario,
+    options: RunOptions | None = None,
+    *,
+    out: Path | None = None,
+    on_step: Callable[[Row], None] | None = None,
+    on_incident: Callable[[Incident], None] | None = None,
+    on_progress: Callable[[int, int | None], None] | None = None,
+) -> Summary:
+    """Run a scenario, keeping its record in the folder `out` if one is given.
+
+    Raises InputError before any board is touched, and RigError or PowerFlowError later.
+    """
+    plan = make_plan(scenario, options or RunOptions())
+    if out is not None:
+        check_free(out)
+    with Loop(plan) as loop, ExitStack() as files:
+        recorder = None if out is None else files.enter_context(Recorder(out, loop))
+        scores, motion = Scores(scenario, loop.row), Motion(plan)
+        ending = _Ending(loop, motion)
+        listeners = [f for f in (on_incident, recorder and recorder.add_incident) if f]
+        progress_at = 0.0
+        try:
+            while True:
+                motion.add(loop.row)
+                if recorder:
+                    recorder.add(loop.row, drain(loop.journal.samples))
+                else:
+                    loop.journal.samples.clear()
+                _pass_on(loop, listeners)
+                if on_step:
+                    on_step(loop.row)
+                if on_progress and (now := time.perf_counter()) >= progress_at:
+                    progress_at = now + _PROGRESS_EVERY_S
+                    on_progress(loop.row.step, plan.steps)
+                if ending.reached():
+                    break
+                scores.add(loop.step())
+        except BaseException as error:
+            _pass_on(loop, listeners)
+            if recorder:
+                why = str(error) if isinstance(error, Exception) else "interrupted"
+                recorder.add_incident(Incident(*loop.row[:2], None, "stopped", why))
+            raise
+        summary = summarise(loop, scores, motion, cut_short=ending.cut_short)
+        if recorder:
+            recorder.finish(summary)
+        return summary
+
+
+def _pass_on(loop: Loop, listeners: list[Callable[[Incident], None]]) -> None:
+    for incident in drain(loop.journal.incidents):
+        for listener in listeners:
+            listener(incident)
+
+
+class _Ending:
+    """A run of set length ends there. Any other ends when nothing more will happen."""
+
+    def __init__(self, loop: Loop, motion: Motion) -> None:
+        self.cut_short = False
+        self._loop = loop
+        self._motion = motion
+        self._quiet_from = 0
+
+    def reached(self) -> bool:
+        loop = self._loop
+        step = loop.row.step
+        if loop.plan.steps is not None:
+            return step >= loop.plan.steps
+        if loop.row.disturbed:
+            self._quiet_from = step
+        overdue = step - self._quiet_from >= _MAX_LAGS * self._motion.lag
+        if not (self._motion.finished or overdue) or loop.busy or self._awaits_board():
+            return False
+        self.cut_short = not self._motion.finished
+        return True
+
+    def _awaits_board(self) -> bool:
+        now, timeout_s = time.perf_counter(), self._loop.plan.options.timeout_s
+        for station in self._loop.stations:
+            if station.absent_since is not None:
+                if now - station.absent_since < timeout_s:
+                    return True
+            elif station.online and station.status.state == "waiting":
+                return True
+            elif station.link.pending and now - station.link.sent_at > _SLOW_REPLY_S:
+                return True  # in real time: it may be about to count as lost
+        return False
