@@ -39,6 +39,7 @@ class App:
     def run(self) -> None:
         """Control until something raises. Then rest at zero, answer the host, and restart."""
         try:
+            self.board.service(self._then, self.node.controller.state)
             while True:
                 self.turn(self.board.max_wait_ms)
         except Exception as error:
@@ -56,7 +57,12 @@ def run(board: Board) -> None:
     try:
         App(board).run()
     except BaseException as error:
-        board.drive(0, False)
-        if isinstance(error, KeyboardInterrupt):
-            board.release()
+        while True:
+            try:
+                board.drive(0, False)
+                if isinstance(error, KeyboardInterrupt):
+                    board.release()
+                break
+            except KeyboardInterrupt as another:  # some tools send Ctrl-C twice
+                error = another
         raise

@@ -22,6 +22,7 @@ class Board:
         self.name = "virtual"
         self.reset_cause = "power"
         self.max_wait_ms = FOREVER  # the longest that `service` can go uncalled
+        self.sure_write_bytes = 128  # what the console takes at once when it polls as writable
 
     def load(self) -> "Settings | None":
         """Return the stored settings, or None. Raises ValueError if they are damaged."""

@@ -1,8 +1,34 @@
 """Chip support: the only code that imports `machine`."""
 
+import json
+import sys
+
 from voltnode.board import Board
+from voltnode.compat import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from voltnode.hw.physical import Pins
+
+PINS_PATH = "voltnode/pins.json"  # written by `voltloop deploy`, and swapped with the package
 
 
 def open_board() -> Board:
-    """Return the board that this firmware is running on."""
+    """Return the board that this firmware is running on, with its output at zero and disabled."""
+    if sys.platform == "rp2":
+        from voltnode.hw.rp2 import Rp2Board
+
+        return Rp2Board(_pins())
+    if sys.platform == "esp32":
+        from voltnode.hw.esp32 import Esp32Board
+
+        return Esp32Board(_pins())
     return Board()
+
+
+def _pins() -> "Pins":
+    try:
+        with open(PINS_PATH) as file:
+            pins: "Pins" = json.load(file)
+    except (OSError, ValueError):
+        raise OSError("%s is missing or damaged: install with `voltloop deploy`" % PINS_PATH)
+    return pins

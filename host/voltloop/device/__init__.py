@@ -1,0 +1,1 @@
+"""Physical boards: find them, flash, deploy, configure and calibrate."""

@@ -1,0 +1,120 @@
+"""Which serial ports there are, and what answers on them."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from serial.tools import list_ports
+from serial.tools.list_ports_common import ListPortInfo
+
+from voltloop.errors import RigError
+from voltloop.rig.link import AtReplError, NoReplyError
+from voltloop.rig.ports import resolve
+from voltloop.rig.remote import RemoteBoard
+
+_LIKELY_VENDORS = {0x2E8A: "Raspberry Pi", 0x303A: "Espressif"}
+_LIKELY_BRIDGES = {
+    (0x10C4, 0xEA60): "CP210x",
+    (0x1A86, 0x7523): "CH340",
+    (0x1A86, 0x55D4): "CH9102",
+}
+_MICROPYTHON_RP2, _RASPBERRY_PI = 0x0005, 0x2E8A
+
+
+@dataclass(frozen=True)
+class Found:
+    """One port. The fields from `board` on are known only where voltloop answers."""
+
+    port: str
+    usb: str | None = None  # what the USB ids suggest
+    serial_number: str | None = None
+    answer: str = "not probed"  # or "voltloop", "repl", "silent", "error"
+    error: str | None = None
+    board: str | None = None
+    board_id: str | None = None
+    firmware: str | None = None
+    runtime: str | None = None
+    state: str | None = None
+    law: str | None = None
+    bus: str | None = None
+
+
+def survey(named: Sequence[str], timeout_s: float) -> list[Found]:
+    """Probe the named ports; with none named, list every port and probe the likely boards."""
+    if named:
+        ports = [(_describe(address, _info(address)), True) for address in dict.fromkeys(named)]
+    else:
+        infos = sorted(list_ports.comports())
+        ports = [(_describe(info.device, info), _likely(info) is not None) for info in infos]
+    with ThreadPoolExecutor(16) as pool:
+        return list(pool.map(lambda p: _probe(p[0], timeout_s) if p[1] else p[0], ports))
+
+
+def follow(address: str) -> Callable[[], str]:
+    """Return a function that names this board's port, which a reset may give another name."""
+    before = _info(address)
+    if before is None or before.vid is None or address.startswith("id:"):
+        return lambda: address
+
+    def same(info: ListPortInfo) -> bool:
+        # Bridges can share a serial number, or lack one; the socket tells those apart.
+        return (info.vid, info.pid, info.serial_number, info.location) == (
+            before.vid,
+            before.pid,
+            before.serial_number,
+            before.location,
+        )
+
+    def find() -> str:
+        devices = [info.device for info in list_ports.comports() if same(info)]
+        return devices[0] if len(devices) == 1 and devices != [before.device] else address
+
+    return find
+
+
+def _info(address: str) -> ListPortInfo | None:
+    try:
+        device = resolve(address)
+    except RigError:
+        return None
+    names = {device, str(Path(device).resolve())}  # /dev/serial/by-id holds links
+    return next((info for info in list_ports.comports() if info.device in names), None)
+
+
+def _likely(info: ListPortInfo) -> str | None:
+    if info.vid is None or info.pid is None:
+        return None
+    if info.vid == _RASPBERRY_PI and info.pid != _MICROPYTHON_RP2:
+        return None  # a debug probe, or a Pico that runs something else
+    return _LIKELY_BRIDGES.get((info.vid, info.pid)) or _LIKELY_VENDORS.get(info.vid)
+
+
+def _describe(address: str, info: ListPortInfo | None) -> Found:
+    if info is None or info.vid is None:
+        return Found(address)
+    return Found(address, _likely(info) or f"{info.vid:04x}:{info.pid:04x}", info.serial_number)
+
+
+def _probe(found: Found, timeout_s: float) -> Found:
+    """Send one handshake, which a REPL takes for a comment. Nothing is stopped or restarted."""
+    try:
+        with RemoteBoard.open(found.port, timeout_s) as board:
+            identity = board.hello(restart=False)
+            return replace(
+                found,
+                answer="voltloop",
+                board=board.get("board"),
+                board_id=identity.board_id,
+                firmware=identity.firmware,
+                runtime=identity.runtime,
+                state=board.telemetry().status.state,
+                law=board.get("law"),
+                bus=board.get("bus"),
+            )
+    except AtReplError:
+        return replace(found, answer="repl")
+    except NoReplyError:
+        return replace(found, answer="silent")
+    except RigError as error:
+        return replace(found, answer="error", error=str(error))

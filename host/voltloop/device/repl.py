@@ -1,0 +1,148 @@
+"""A board's raw REPL, through mpremote's transport, with one timeout on every wait."""
+
+import ast
+import io
+import secrets
+import struct
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import Any, Protocol
+
+from mpremote.transport import TransportError, TransportExecError
+from mpremote.transport_serial import SerialTransport
+
+from voltloop.errors import RigError
+from voltloop.rig.ports import SerialPort, resolve
+from voltnode import protocol
+
+_INTERRUPT, _RAW_MODE, _RUN = b"\r\x03", b"\r\x01", b"\x04"
+_BANNER = b"raw REPL; CTRL-B to exit\r\n>"
+_KNOCK_S = 1.5  # a board that the opening of its port has reset misses the first Ctrl-C
+_RESET = b"import machine,time;time.sleep_ms(100);machine.reset()"
+
+
+class Repl(Protocol):
+    """What installing needs of a board."""
+
+    def run(self, code: str) -> Any:
+        """Run code, and return the literal that it printed, if any. Raises RigError."""
+
+
+class _Transport(SerialTransport):  # type: ignore[misc]
+    """mpremote's own waits are fixed at 10 s, or endless."""
+
+    def read_until(self, _size: int, ending: bytes, **_: object) -> bytes:
+        data, deadline = b"", time.monotonic() + self.serial.timeout
+        while not data.endswith(ending) and time.monotonic() < deadline:
+            data += self.serial.read(1)
+        return data
+
+
+class SerialRepl:
+    """Stops whatever runs on the board. However it is left, it then resets the board."""
+
+    def __init__(self, address: str, timeout_s: float) -> None:
+        self._address = address
+        self._timeout_s = timeout_s
+        self._idle = False
+        try:
+            self._transport = _Transport(resolve(address), timeout=timeout_s)
+        except (TransportError, ValueError, TypeError):
+            SerialPort(address).close()  # which fails too, and says why
+            raise RigError(f"{address}: the port would not open; try again") from None
+        self._serial = self._transport.serial
+        if not address.startswith("rfc2217://"):  # which has no such thing
+            self._serial.write_timeout = timeout_s
+
+    def __enter__(self) -> "SerialRepl":
+        try:
+            with self._failures():
+                self._knock()
+                self._synchronise()
+        except BaseException:
+            self._close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with suppress(OSError, TransportError, struct.error), redirect_stdout(io.StringIO()):
+            if self._idle:
+                self._transport.exec_raw_no_follow(_RESET)
+            else:  # in mid-command, and perhaps not answering: wait for nothing
+                for keys in (_INTERRUPT, _RAW_MODE + _RESET + _RUN):
+                    self._serial.write(keys)
+                    time.sleep(0.2)
+        self._close()
+
+    def run(self, code: str) -> Any:
+        with self._failures():
+            self._idle = False
+            try:
+                output = self._transport.exec(code).strip()
+            except TransportExecError as error:
+                self._idle = True
+                cause = error.error_output.strip().splitlines()[-1]
+                raise RigError(f"{self._address}: the board reports {cause}") from None
+            self._idle = True
+            return ast.literal_eval(output.decode()) if output else None
+
+    def soft_reset(self) -> None:
+        """End the timers and threads of the program that was running."""
+        with self._failures():
+            self._serial.write(_RUN)
+            self._transport.read_until(1, _BANNER)
+            self._synchronise()
+
+    def _knock(self) -> None:
+        """Get the raw REPL's banner. Firmware that answers just after a Ctrl-C has no REPL."""
+        hello = protocol.Writer()
+        hello.begin(protocol.HELLO, 0)
+        hello.finish()
+        deadline, answers = time.monotonic() + self._timeout_s, 0
+        self._serial.timeout = min(_KNOCK_S, self._timeout_s) / 2
+        while time.monotonic() < deadline:
+            self._serial.write(_INTERRUPT)
+            time.sleep(0.05)  # on USB, Ctrl-C also discards the input around it
+            self._serial.write(hello.buffer[: hello.size] + _RAW_MODE)
+            heard = self._transport.read_until(1, _BANNER)
+            if heard.endswith(_BANNER):
+                self._serial.timeout = self._timeout_s
+                return
+            answers += b"#h00" in heard
+            if answers == 2:
+                raise RigError(
+                    f"{self._address}: voltloop answers here, but there is no MicroPython REPL "
+                    "behind it; a virtual board runs this release already and needs no deploy"
+                )
+        raise RigError(
+            f"{self._address}: no MicroPython REPL answered in {self._timeout_s:g} s; check the "
+            "port with `voltloop boards`, install MicroPython with `voltloop flash`, or raise "
+            "--timeout"
+        )
+
+    def _synchronise(self) -> None:
+        """Skip the banners of earlier knocks, up to the next prompt."""
+        token = secrets.token_hex(4).encode()
+        self._serial.write(_RAW_MODE + b"print('" + token + b"')" + _RUN)
+        ending = token + b"\r\n\x04\x04"
+        if not self._transport.read_until(1, ending).endswith(ending):
+            raise TransportError("no prompt")
+        self._idle = True
+
+    @contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            with redirect_stdout(io.StringIO()):  # mpremote prints what it did not expect
+                yield
+        except (OSError, TransportError, struct.error, ValueError, SyntaxError) as error:
+            raise RigError(
+                f"{self._address}: the board stopped answering ({error!s:.80}); check the cable "
+                "or raise --timeout, and deploy again"
+            ) from error
+
+    def _close(self) -> None:
+        with suppress(OSError, ValueError):
+            self._transport.close()
+        with suppress(OSError):
+            self._serial.close()
