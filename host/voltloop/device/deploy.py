@@ -1,6 +1,5 @@
 """From a board with MicroPython to one that runs this release: check, copy, reset, confirm."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -52,7 +51,7 @@ class Deployed:
     identity: Identity
     state: str
     reason: str  # why it is halted, if it is
-    backup: str | None  # the name under which the main.py that was there is kept
+    source: str  # of its voltage
 
 
 def deploy(
@@ -62,17 +61,19 @@ def deploy(
     settings: BoardSettings | None = None,
     timeout_s: float = DEFAULT_TIMEOUT_S,
     report: Callable[[int, int], None] = lambda done, total: None,
+    on_backup: Callable[[str], None] = lambda name: None,
 ) -> Deployed:
     """Install the firmware, then store `settings` over those that the board has.
 
-    `timeout_s` bounds each wait for the board. `report` gets the files copied, and their number.
+    `timeout_s` bounds each wait for the board. `report` gets the files copied, and their number;
+    `on_backup` the name under which a main.py that differs from this release's is kept.
     """
     package = package_files(board)
     find_again = discover.follow(port)
     with SerialRepl(port, timeout_s) as repl:
         if not check_board(repl, board, port, mpy_version=package["app.mpy"][1]):
             repl.soft_reset()
-        backup = install(repl, package, resources.FIRMWARE_MAIN.read_bytes(), report)
+        install(repl, package, resources.FIRMWARE_MAIN.read_bytes(), report, on_backup)
     try:
         remote, identity = reconnect(lambda: SerialPort(find_again()), timeout_s)
     except AtReplError:
@@ -86,14 +87,15 @@ def deploy(
         if settings:
             remote.store(settings)
         state = remote.telemetry().status.state
-        return Deployed(remote.link.port.name, identity, state, remote.get("reason"), backup)
+        reason, source = remote.get("reason"), remote.get("source")
+        return Deployed(remote.link.port.name, identity, state, reason, source)
 
 
 def check_board(repl: Repl, board: BoardFile, port: str, mpy_version: int) -> bool:
     """Refuse a board that the file or the bytecode does not fit. Return whether it ran voltloop."""
     machine, runtime, version, loads_mpy, ran_voltloop = repl.run(_FACTS)
     chip = chip_in(machine)
-    if park := _PARK_WATCHDOG.get(re.sub(r"-.*", "", chip)):
+    if park := _PARK_WATCHDOG.get(chip.partition("-")[0]):
         repl.run(park)
     if chip != board.spec.chip:
         raise InputError(

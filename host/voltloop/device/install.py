@@ -44,9 +44,10 @@ def install(
     repl: Repl,
     package: Mapping[str, bytes],
     main: bytes,
-    report: Callable[[int, int], None] = lambda done, total: None,
-) -> str | None:
-    """Replace the package and main.py. Return the name under which another main.py was kept."""
+    report: Callable[[int, int], None],
+    on_backup: Callable[[str], None],
+) -> None:
+    """Replace the package and main.py. A main.py that differs is kept under another name."""
     repl.run(_HELPERS)
     repl.run(f"wipe({_STAGED!r});wipe({_RETIRED!r})")  # what an interrupted deploy left
     present = repl.run("print(os.listdir())")
@@ -57,7 +58,6 @@ def install(
     if new_package:
         _stage(repl, package, report)
         _verify(repl.run(f"print(digests({_STAGED!r}))") == wanted)
-    backup = None
     if new_main:
         _write(repl, _STAGED_MAIN, main)
         _verify(_digest_of(repl, _STAGED_MAIN) == _digest(main))
@@ -65,6 +65,7 @@ def install(
             names = (f"{MAIN}.bak{n if n > 1 else ''}" for n in itertools.count(1))
             backup = next(name for name in names if name not in present)
             _rename(repl, MAIN, backup)
+            on_backup(backup)
     if new_package:
         if PACKAGE in present:
             _rename(repl, PACKAGE, _RETIRED)
@@ -72,7 +73,6 @@ def install(
     if new_main:
         _rename(repl, _STAGED_MAIN, MAIN)
     repl.run(f"wipe({_RETIRED!r})")
-    return backup
 
 
 def _stage(repl: Repl, package: Mapping[str, bytes], report: Callable[[int, int], None]) -> None:

@@ -7,7 +7,7 @@ import struct
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout, suppress
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol, Self
 
 from mpremote.transport import TransportError, TransportExecError
 from mpremote.transport_serial import SerialTransport
@@ -19,7 +19,6 @@ from voltnode import protocol
 _INTERRUPT, _RAW_MODE, _RUN = b"\r\x03", b"\r\x01", b"\x04"
 _BANNER = b"raw REPL; CTRL-B to exit\r\n>"
 _KNOCK_S = 1.5  # a board that the opening of its port has reset misses the first Ctrl-C
-_RESET = b"import machine,time;time.sleep_ms(100);machine.reset()"
 
 
 class Repl(Protocol):
@@ -40,9 +39,12 @@ class _Transport(SerialTransport):  # type: ignore[misc]
 
 
 class SerialRepl:
-    """Stops whatever runs on the board. However it is left, it then resets the board."""
+    """Stops whatever runs on the board. However it is left, it then restarts the board."""
 
-    def __init__(self, address: str, timeout_s: float) -> None:
+    def __init__(
+        self, address: str, timeout_s: float, leave_by: Literal["reset", "bootloader"] = "reset"
+    ) -> None:
+        self._restart = f"import machine,time;time.sleep_ms(100);machine.{leave_by}()".encode()
         self._address = address
         self._timeout_s = timeout_s
         self._idle = False
@@ -55,7 +57,7 @@ class SerialRepl:
         if not address.startswith("rfc2217://"):  # which has no such thing
             self._serial.write_timeout = timeout_s
 
-    def __enter__(self) -> "SerialRepl":
+    def __enter__(self) -> Self:
         try:
             with self._failures():
                 self._knock()
@@ -68,9 +70,9 @@ class SerialRepl:
     def __exit__(self, *_: object) -> None:
         with suppress(OSError, TransportError, struct.error), redirect_stdout(io.StringIO()):
             if self._idle:
-                self._transport.exec_raw_no_follow(_RESET)
+                self._transport.exec_raw_no_follow(self._restart)
             else:  # in mid-command, and perhaps not answering: wait for nothing
-                for keys in (_INTERRUPT, _RAW_MODE + _RESET + _RUN):
+                for keys in (_INTERRUPT, _RAW_MODE + self._restart + _RUN):
                     self._serial.write(keys)
                     time.sleep(0.2)
         self._close()

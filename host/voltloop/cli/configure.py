@@ -1,0 +1,115 @@
+"""`voltloop configure`."""
+
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from voltloop.cli import device_options as shared
+from voltloop.cli.console import JsonOption, note, out, print_json
+from voltloop.cli.rig_options import open_scenario
+from voltloop.errors import InputError
+
+if TYPE_CHECKING:
+    from voltloop.rig.remote import BoardSettings
+    from voltloop.scenario import LawName
+
+
+def configure(
+    port: shared.PortOption,
+    pairs: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="NAME=VALUE...", help="Any setting by its own name, such as polarity=-1."
+        ),
+    ] = None,
+    source: Annotated[
+        Literal["serial", "dc", "ac"] | None,
+        typer.Option(help="Where the voltage comes from: the host, or the ADC as DC or AC."),
+    ] = None,
+    law: shared.LawOption = None,
+    step: shared.StepOption = None,
+    q_max_mvar: Annotated[
+        float | None, typer.Option(metavar="MVAR", help="The inverter's q at full output.")
+    ] = None,
+    period_s: Annotated[
+        float | None, typer.Option("--period", metavar="S", help="Seconds between updates.")
+    ] = None,
+    band_pu: Annotated[
+        tuple[float, float] | None,
+        typer.Option("--band", metavar="LOW HIGH", help="The voltage band, in p.u."),
+    ] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="Take the control settings of --bus from a scenario."),
+    ] = None,
+    bus: Annotated[str | None, typer.Option(metavar="NAME", help="The board's bus.")] = None,
+    timeout_s: shared.TimeoutOption = 10.0,
+    as_json: JsonOption = False,
+) -> None:
+    """Change a board's stored settings, or with no changes, list them.
+
+    What you leave out stays as it is, calibration included. The board runs on the new settings at
+    once, and after every power-up.
+
+    Example: voltloop configure --port /dev/ttyACM0 --law dual --q-max-mvar 2.2 --step 5
+    """
+    from voltloop.device import changes as typed
+
+    words = {"source": source, "law": law, "bus": None if scenario else bus}
+    given = [f"{name}={word}" for name, word in words.items() if word is not None]
+    numbers = [
+        ("q_max_var", q_max_mvar, 1e6, "--q-max-mvar"),
+        ("period_ms", period_s, 1e3, "--period"),
+    ]
+    for name, edge in zip(("band_low_upu", "band_high_upu"), band_pu or (), strict=False):
+        numbers.append((name, edge, 1e6, "--band"))
+    given += [f"{n}={typed.scaled(n, v, k, flag)}" for n, v, k, flag in numbers if v is not None]
+    changes = typed.parse_pairs([*given, *(pairs or [])])
+    if step is not None and "gain_ppm" in changes:
+        raise InputError("--step and gain_ppm set the same thing; give one")
+    if scenario is not None:
+        changes = {**_from_scenario(scenario, bus, law, step), **changes}
+
+    with typed.open_stored(port, timeout_s) as board:
+        if board.restarted:
+            note("the board was at the MicroPython prompt; its firmware runs again")
+        was = board.telemetry().status.state
+        before = board.settings()
+        if step is not None:
+            changes["gain_ppm"] = typed.gain_ppm(step, int((before | changes)["q_max_var"]))
+        if changes:
+            typed.store(board, changes)
+        after = board.settings() if changes else before
+        state, reason = board.telemetry().status.state, board.get("reason")
+    if changes:
+        _advise(was, before, after)
+    if as_json:
+        print_json({"port": port, "state": state, "reason": reason, "settings": after})
+        return
+    for name, value in after.items():
+        if not changes or name in changes:
+            old = f"  (was {before[name]!r})" if before[name] != value else ""
+            out.print(f"{name:20} {value}{old}")
+    out.print(f"{port}: {'stored; ' if changes else ''}state: {shared.state_text(state, reason)}")
+
+
+def _from_scenario(
+    ref: str, bus: str | None, law: "LawName | None", step: float | None
+) -> "BoardSettings":
+    from voltloop.device.targets import standalone_settings
+
+    settings = standalone_settings(open_scenario(ref), law, step, {})
+    if bus not in settings:
+        raise InputError(f"--bus: name one of the inverters of {ref}: {', '.join(settings)}")
+    return settings[bus]
+
+
+def _advise(was: str, before: "BoardSettings", after: "BoardSettings") -> None:
+    if was == "damaged":
+        note("the settings stored before could not be used; check the rest, and the calibration")
+    if after["source"] not in (before["source"], "serial"):
+        note("the source has changed; run `voltloop calibrate` before a law drives the inverter")
+    changed = {name for name in after if after[name] != before[name]}
+    if after["law"] in ("integral", "dual") and changed & {"law", "q_max_var", "gain_ppm"}:
+        step = int(after["gain_ppm"]) * int(after["q_max_var"]) / 1e12
+        note(f"the step size is now {step:g} Mvar per p.u.²; `voltloop tune` gives safe ones")

@@ -1,0 +1,43 @@
+"""Options and output that the commands which set up a board have in common."""
+
+from typing import Annotated, Literal
+
+import typer
+
+from voltloop.errors import InputError
+
+
+def _checked_timeout(seconds: float | None) -> float | None:
+    if seconds is not None and not 0.001 <= seconds <= 3600:
+        raise InputError(f"--timeout: must be from 0.001 to 3600, not {seconds}")
+    return seconds
+
+
+PortOption = Annotated[
+    str,
+    typer.Option(
+        "--port",
+        metavar="PORT",
+        help="A device path, id:USB_SERIAL or a pyserial URL. `voltloop boards` lists them.",
+    ),
+]
+TIMEOUT = typer.Option(
+    "--timeout",
+    metavar="S",
+    callback=_checked_timeout,
+    help="Give up on a board that is silent for this many seconds.",
+)
+TimeoutOption = Annotated[float, TIMEOUT]
+LawOption = Annotated[
+    Literal["integral", "dual", "droop", "none"] | None,
+    typer.Option(help="The paper's Algorithm 1 or 2, the IEEE 1547 curve, or no control."),
+]
+StepOption = Annotated[
+    float | None,
+    typer.Option(metavar="EPS", help="The step size ε, in Mvar per p.u.²; see `voltloop tune`."),
+]
+
+
+def state_text(state: str, reason: str) -> str:
+    """Name a state, with the board's own reason if it gives one."""
+    return f"{state} ({reason})" if reason else state

@@ -1,0 +1,76 @@
+"""Changes to a board's stored settings, from what a user types."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from voltloop.errors import InputError, did_you_mean
+from voltloop.rig.board_settings import GAIN_RANGE
+from voltloop.rig.link import RefusedError, SessionLostError
+from voltloop.rig.remote import BoardSettings, RemoteBoard
+from voltnode import settings
+
+_SESSIONS = ("lockstep", "realtime")
+
+
+def parse_setting(name: str, text: str, where: str) -> int | str:
+    """Check one value as the firmware will. Raises InputError."""
+    if name not in settings.defaults():
+        hint = did_you_mean(name, settings.defaults())
+        raise InputError(f"{where}: no such setting{hint}")
+    try:
+        return settings.parse(name, text)
+    except ValueError as error:
+        raise InputError(f"{where}: {error}") from None
+
+
+def parse_pairs(pairs: Iterable[str]) -> dict[str, int | str]:
+    """Turn `NAME=VALUE` arguments into settings. Raises InputError."""
+    changes: dict[str, int | str] = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise InputError(f"{pair}: write NAME=VALUE, such as polarity=-1")
+        if name in changes:
+            raise InputError(f"{pair}: {name} is given twice")
+        changes[name] = parse_setting(name, text, pair)
+    return changes
+
+
+def scaled(name: str, value: float, factor: float, flag: str) -> int | str:
+    """Turn an option in engineering units into its integer setting. Raises InputError."""
+    if not abs(value) < 1e12:
+        raise InputError(f"{flag}: {value} is out of range")
+    return parse_setting(name, str(round(value * factor)), f"{flag} {value:g}")
+
+
+def gain_ppm(step: float, q_max_var: int) -> int:
+    """Return ε / q_max as the board holds it. Raises InputError."""
+    low, high = (edge * q_max_var / 1e6 for edge in GAIN_RANGE)
+    if not low <= step <= high:
+        raise InputError(
+            f"--step: an inverter of {q_max_var / 1e6:g} Mvar takes {low:.3g} to {high:.3g}, "
+            f"not {step:g}"
+        )
+    return round(step / q_max_var * 1e12)
+
+
+@contextmanager
+def open_stored(port: str, timeout_s: float) -> Iterator[RemoteBoard]:
+    """Open a board, and end any session that a dead rig left, so that it shows what is stored."""
+    with RemoteBoard.open(port, timeout_s) as board:
+        board.hello()
+        if board.telemetry().mode in _SESSIONS:
+            board.end()
+        yield board
+
+
+def store(board: RemoteBoard, changes: BoardSettings) -> None:
+    """Store all or none. A refusal that names a setting is the user's to mend: InputError."""
+    try:
+        board.store(changes)
+    except SessionLostError:
+        raise
+    except RefusedError as error:
+        if error.why.partition(":")[0] in settings.defaults():
+            raise InputError(f"{error}; nothing was changed") from None
+        raise

@@ -1,0 +1,70 @@
+"""Which board file and settings go to which port. All is checked before a board is touched."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from voltloop.device.boardfile import BoardFile, load_board
+from voltloop.errors import InputError
+from voltloop.rig.plan import RunOptions, make_plan
+from voltloop.rig.remote import BoardSettings
+from voltloop.rig.rigfile import BOARD_KINDS
+from voltloop.scenario import LawName, Scenario
+
+
+@dataclass(frozen=True)
+class Target:
+    """One board to deploy."""
+
+    board: BoardFile
+    port: str
+    bus: str | None = None
+    settings: BoardSettings | None = None
+
+
+def one_board(boards: Sequence[str], ports: Sequence[str]) -> Target:
+    """Take the `--board` and `--port` of a deploy without a scenario."""
+    if len(boards) != 1 or len(ports) != 1:
+        raise InputError(
+            "give one --board and one --port (`voltloop boards` lists the ports), or a scenario "
+            "and --port BUS=PORT for each board"
+        )
+    if "=" in ports[0].partition("://")[0]:
+        raise InputError(f"--port {ports[0]}: BUS=PORT needs a scenario; or give the port alone")
+    return Target(load_board(boards[0]), ports[0])
+
+
+def standalone_settings(
+    scenario: Scenario, law: LawName | None, step: float | None, ports: Mapping[str, str]
+) -> dict[str, BoardSettings]:
+    """Return each bus's settings. The default step is safe for boards on their own clocks."""
+    plan = make_plan(scenario, RunOptions(law=law, step=step, realtime=True, ports=ports))
+    return dict(zip(scenario.sites, plan.settings, strict=True))
+
+
+def scenario_boards(
+    scenario: Scenario,
+    boards: Sequence[str],
+    ports: Mapping[str, str],
+    law: LawName | None,
+    step: float | None,
+) -> list[Target]:
+    """Return a target for each bus that has a port. `boards` holds NAME and BUS=NAME."""
+    settings = standalone_settings(scenario, law, step, ports)
+    files: dict[str, BoardFile] = {}
+    for text in boards:
+        bus, _, name = text.rpartition("=")
+        if bus and bus not in scenario.sites:
+            raise InputError(f"--board {text}: {scenario.name} has no inverter at bus {bus!r}")
+        if bus in files:
+            raise InputError(f"--board {text}: {files[bus].name} is given for the same buses")
+        files[bus] = load_board(name)
+    targets = []
+    for bus in scenario.sites:
+        if ports.get(bus, "virtual") not in BOARD_KINDS:
+            board = files.get(bus) or files.get("")
+            if board is None:
+                raise InputError(f"--board: none is given for bus {bus}")
+            targets.append(Target(board, ports[bus], bus, settings[bus]))
+    if not targets:
+        raise InputError(f"{scenario.name}: give --port BUS=PORT for each board, or --rig FILE")
+    return targets

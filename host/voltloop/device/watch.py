@@ -1,0 +1,70 @@
+"""A board's telemetry in engineering units, across resets and unplugging."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from voltloop.device import discover
+from voltloop.errors import RigError
+from voltloop.rig.link import AtReplError
+from voltloop.rig.remote import RemoteBoard
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One look at a board."""
+
+    state: str
+    reason: str  # why it is halted, if it is
+    mode: str
+    v_pu: float | None  # None while there is no sample, or an implausible one
+    counts: int
+    q_mvar: float
+    q_frac: float
+
+
+class Watch:
+    """Only asks. A board that someone has stopped stays stopped."""
+
+    def __init__(self, port: str, timeout_s: float) -> None:
+        self.facts: dict[str, str] = {}
+        self._find = discover.follow(port)
+        self._timeout_s = timeout_s
+        self._board: RemoteBoard | None = None
+        self._q_max_mvar = 0.0
+        self._mode = ""
+
+    def read(self) -> Reading:
+        """Raises RigError, and then opens the port anew at the next call."""
+        try:
+            return self._read(self._board or self._connect())
+        except RigError as error:
+            self.__exit__()
+            if isinstance(error, AtReplError):
+                raise RigError(f"{error}; reset it to start the controller") from None
+            raise
+
+    def _connect(self) -> RemoteBoard:
+        self._board = board = RemoteBoard.open(self._find(), self._timeout_s)
+        identity = board.hello(restart=False)
+        self.facts = {"firmware": identity.firmware, "runtime": identity.runtime}
+        self.facts |= {n: board.get(n) for n in ("board", "bus", "law", "source", "reset_cause")}
+        self._mode = ""
+        return board
+
+    def _read(self, board: RemoteBoard) -> Reading:
+        now = board.telemetry()
+        if now.mode != self._mode:  # other settings are in force
+            self._mode, self._q_max_mvar = now.mode, int(board.get("q_max_var")) / 1e6
+        state, q_mvar = now.status.state, now.q_frac * self._q_max_mvar
+        reason = board.get("reason") if now.mode == "halted" else ""
+        v_pu = None if state == "stale" else now.v_pu
+        return Reading(state, reason, now.mode, v_pu, now.counts, q_mvar, now.q_frac)
+
+    def __enter__(self) -> Self:
+        self.read()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._board is not None:
+            self._board.close()
+        self._board = None
