@@ -1,25 +1,19 @@
 """The plot of one run: v against the band, with q below it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from voltloop.record import Record, q_column, v_column
-from voltloop.report.canvas import (
-    COLOURS,
-    Unit,
-    canvas,
-    draw_band,
-    png,
-    q_unit,
-    shorten,
-    time_unit,
-)
-from voltloop.report.trace import Trace, read_trace
+from voltloop.report.canvas import ALARM, COLOURS, canvas, draw_band, legend_beside, png, shorten
+from voltloop.report.measures import Unit, model_name, q_unit, time_unit
+from voltloop.report.trace import MAX_BINS, Trace, read_trace
 
 _CROWD = "#8fa6b8"  # for buses beyond the colours that can be told apart
+_NAMED_IN_A_CROWD = 5
+_MAX_LABELLED_BUSES = 60
 
 
 def save_run_plot(record: Record, path: Path) -> None:
@@ -27,67 +21,39 @@ def save_run_plot(record: Record, path: Path) -> None:
     path.write_bytes(run_plot(read_trace(record)))
 
 
-def run_plot(trace: Trace, title: str | None = None) -> bytes:
+def run_plot(trace: Trace, title: str | None = None, time: Unit | None = None) -> bytes:
     """Return the plot as PNG."""
     with canvas(9.5, 6) as figure:
         v_axes, q_axes = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-        draw_run(v_axes, q_axes, trace)
+        draw_run(v_axes, q_axes, trace, bus_colours(trace), time)
         v_axes.set_title(title or _title(trace))
-        v_axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1))
+        legend_beside(v_axes)
         return png(figure)
 
 
-def draw_run(v_axes: Axes, q_axes: Axes, trace: Trace) -> None:
+def draw_run(
+    v_axes: Axes, q_axes: Axes, trace: Trace, colours: Mapping[str, str], time: Unit | None = None
+) -> None:
     """Draw the voltages on one axes and q on another, each bus in one colour on both."""
-    spec = trace.record.run["scenario"]
-    time, q = time_unit(trace.end_s), q_unit(max(limits_mvar(trace.record).values()))
-    colours = _colours(trace)
-    sites = [bus for bus in colours if bus in trace.record.run["sites"]]
-    for axes, column, unit, buses in (
-        (v_axes, v_column, Unit("p.u.", 1), list(colours)),
-        (q_axes, q_column, q, sites),
-    ):
-        _draw_lines(axes, trace, column, {bus: colours[bus] for bus in buses}, time, unit)
-    v_axes.fill_between(
-        trace.time_s / time.size,
-        trace.low("v_min_pu"),
-        trace.high("v_max_pu"),
-        step="post",
-        color="#8899aa",
-        alpha=0.2,
-        linewidth=0 if trace.end_s else 8,
-        label="range of all buses",
-    )
-    draw_band(v_axes, spec["band_pu"])
+    run, (start_s, end_s) = trace.record.run, trace.span_s
+    time = time or time_unit(end_s - start_s)
+    q = q_unit(max(inverter["q_max_mvar"] for inverter in run["scenario"]["inverter"]))
+    at_sites = {bus: colour for bus, colour in colours.items() if bus in run["sites"]}
+    _draw_lines(v_axes, trace, v_column, colours, time, Unit("p.u.", 1))
+    _draw_lines(q_axes, trace, q_column, at_sites, time, q)
+    _draw_envelope(v_axes, trace, time)
+    draw_band(v_axes, run["scenario"]["band_pu"])
+    _draw_incidents(v_axes, trace, time)
     v_axes.set_ylabel("voltage, p.u.")
     q_axes.set_ylabel(f"q, {q.name} (+ injects)")
     q_axes.set_xlabel(f"time, {time.name}")
-    if trace.end_s:
-        q_axes.set_xlim(-0.01 * trace.end_s / time.size, trace.end_s / time.size)
+    if end_s > start_s:
+        q_axes.set_xlim((start_s - 0.01 * (end_s - start_s)) / time.size, end_s / time.size)
     else:
         q_axes.set_xticks([0])
 
 
-def limits_mvar(record: Record) -> dict[str, float]:
-    """Return each inverter's limit, by bus."""
-    inverters = record.run["scenario"]["inverter"]
-    return {
-        site: inverter["q_max_mvar"]
-        for site, inverter in zip(record.run["sites"], inverters, strict=True)
-    }
-
-
-def model_name(model: str) -> str:
-    return "AC" if model == "ac" else model
-
-
-def _title(trace: Trace) -> str:
-    run = trace.record.run
-    title = f"{shorten(run['name'], 48)}: {run['law']} law, {model_name(run['model'])} model"
-    return title if trace.record.summary else f"{title} (stopped early)"
-
-
-def _colours(trace: Trace) -> dict[str, str]:
+def bus_colours(trace: Trace) -> dict[str, str]:
     """Return a colour for each recorded bus. Of many, those nearest to trouble get their own."""
     prefix = v_column("")
     buses = [name[len(prefix) :] for name in trace.record.columns if name.startswith(prefix)]
@@ -96,17 +62,49 @@ def _colours(trace: Trace) -> dict[str, str]:
     def reach(bus: str) -> float:
         return float(np.abs(trace.line(v_column(bus))[1] - centre).max(initial=0))
 
-    named: Sequence[str] = buses
+    named = buses
     if len(buses) > len(COLOURS):
-        named = sorted(buses, key=reach, reverse=True)[:5]
+        named = sorted(buses, key=reach, reverse=True)[:_NAMED_IN_A_CROWD]
     return dict(zip(named, COLOURS, strict=False)) | {b: _CROWD for b in buses if b not in named}
+
+
+def buses_plot(record: Record) -> bytes | None:
+    """Return every bus's voltage at the start and at the end as PNG, if the run has ended."""
+    if (summary := record.summary) is None:
+        return None
+    buses = sorted(summary["v_pu"], key=summary["v_pu"].get)
+    before, after = ([summary[key][bus] for bus in buses] for key in ("v_before_pu", "v_pu"))
+    outside = set(summary["out_of_band_buses"])
+    few = len(buses) <= _MAX_LABELLED_BUSES
+    with canvas(9.5, 3.6) as figure:
+        axes = figure.subplots()
+        size = 5 if few else 2
+        axes.plot(before, "o", ms=size, mfc="none", color="#888888", label="start, q = 0")
+        axes.plot(after, "o", ms=size, color=COLOURS[0], label="end")
+        if ranks := [rank for rank, bus in enumerate(buses) if bus in outside]:
+            v_pu = np.take(after, ranks)
+            axes.plot(ranks, v_pu, "o", ms=size, color=ALARM, label="end, out of band")
+        draw_band(axes, summary["band_pu"])
+        if few:
+            labels = [shorten(bus, 14) for bus in buses]
+            axes.set_xticks(range(len(buses)), labels, rotation=90, fontsize=8)
+        axes.set(xlabel="buses, in order of final voltage", ylabel="voltage, p.u.")
+        axes.margins(x=0.01)
+        legend_beside(axes)
+        return png(figure)
+
+
+def _title(trace: Trace) -> str:
+    run = trace.record.run
+    title = f"{shorten(run['name'], 48)}: {run['law']} law, {model_name(run['model'])} model"
+    return title if trace.record.summary else f"{title} (unfinished)"
 
 
 def _draw_lines(
     axes: Axes,
     trace: Trace,
     column: Callable[[str], str],
-    colours: dict[str, str],
+    colours: Mapping[str, str],
     time: Unit,
     unit: Unit,
 ) -> None:
@@ -115,7 +113,7 @@ def _draw_lines(
         time_s, values = trace.line(column(bus))
         watched = bus not in trace.record.run["sites"]
         label: str | None = f"bus {shorten(bus, 20)}" + (", no inverter" if watched else "")
-        if bus in crowd:
+        if colour == _CROWD:
             label = f"{len(crowd)} other buses" if bus == crowd[0] else None
         axes.plot(
             time_s / time.size,
@@ -123,8 +121,51 @@ def _draw_lines(
             drawstyle="steps-post",
             color=colour,
             linestyle=":" if watched else "-",
-            linewidth=0.6 if bus in crowd else 1.5 if trace.stride == 1 else 0.9,
-            marker="" if trace.end_s else "o",
-            zorder=1.5 if bus in crowd else 2,
+            linewidth=0.6 if colour == _CROWD else 1.5 if trace.stride == 1 else 0.9,
+            marker="o" if len(values) == 1 else "",
+            zorder=1.5 if colour == _CROWD else 2,
             label=label,
         )
+
+
+def _draw_envelope(axes: Axes, trace: Trace, time: Unit) -> None:
+    """Shade the range of all buses, in red where it is beyond the band."""
+    low, high = trace.record.run["scenario"]["band_pu"]
+    v_min, v_max = trace.low("v_min_pu"), trace.high("v_max_pu")
+    beyond = "beyond the band" if trace.violation_pu.any() else None
+    for lower, upper, colour, alpha, label in (
+        (v_min.clip(low, high), v_max.clip(low, high), "#8899aa", 0.2, "range of all buses"),
+        (v_min.clip(max=low), v_max.clip(max=low), ALARM, 0.3, beyond),
+        (v_min.clip(min=high), v_max.clip(min=high), ALARM, 0.3, None),
+    ):
+        axes.fill_between(
+            trace.time_s / time.size,
+            lower,
+            upper,
+            step="post",
+            color=colour,
+            alpha=alpha,
+            linewidth=8 if len(lower) == 1 else 0,
+            label=label,
+        )
+
+
+def _draw_incidents(axes: Axes, trace: Trace, time: Unit) -> None:
+    start_s, end_s = trace.span_s
+    pixel_s = (end_s - start_s) / MAX_BINS or 1.0
+    times = {
+        round(event["time_s"] / pixel_s): event["time_s"] / time.size
+        for event in trace.record.events()
+        if start_s <= event["time_s"] <= end_s
+    }
+    if times:
+        axes.plot(
+            list(times.values()),
+            [0.985] * len(times),
+            "v",
+            color="black",
+            markersize=5,
+            transform=axes.get_xaxis_transform(),
+            label="fault or incident",
+        )
+        axes.margins(y=0.08)

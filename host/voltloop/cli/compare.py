@@ -1,0 +1,116 @@
+"""`voltloop compare`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from voltloop.cli import rig_options as shared
+from voltloop.cli.console import JsonOption, err, out, print_json, progress
+from voltloop.errors import InputError
+
+if TYPE_CHECKING:
+    from voltloop.studies.compare import Comparison
+
+
+def _step_option(law: str) -> Any:
+    return typer.Option(
+        metavar="EPS",
+        help=f"The step size of `{law}`, in Mvar per p.u.².",
+        show_default="inside the proven bound",
+    )
+
+
+def _timing_option(metavar: str) -> Any:
+    return typer.Option(metavar=metavar, help="As for `voltloop run`.", rich_help_panel="Timing")
+
+
+def compare(
+    scenario: shared.ScenarioArgument,
+    integral_step: Annotated[float | None, _step_option("integral")] = None,
+    dual_step: Annotated[float | None, _step_option("dual")] = None,
+    model: shared.ModelOption = "ac",
+    steps: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N",
+            help="Run each law for exactly N steps.",
+            show_default="the scenario's length, or until the slowest law is at rest",
+        ),
+    ] = None,
+    period_s: shared.PeriodOption = None,
+    max_interval: Annotated[int | None, _timing_option("TA")] = None,
+    max_delay: Annotated[int | None, _timing_option("TD")] = None,
+    seed: Annotated[int | None, _timing_option("N")] = None,
+    boards: shared.BoardsOption = None,
+    ports: shared.PortsOption = None,
+    rig: shared.RigOption = None,
+    timeout_s: shared.TimeoutOption = None,
+    drive_outputs: shared.DriveOption = False,
+    folder: Annotated[
+        Path | None,
+        typer.Option("--out", metavar="DIR", help="Keep the plot and each law's run record here."),
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run one scenario under none, droop, integral and dual, and compare them.
+
+    Try `voltloop compare case2 --out runs/case2`. For a whole day, add `--boards inprocess`. The
+    exit status is 0 however the laws fare.
+    """
+    from voltloop.cli.summary import incident_printer
+    from voltloop.studies.compare import PLOT, compare_laws
+    from voltloop.studies.series import Watcher
+
+    step_sizes = {"integral": integral_step, "dual": dual_step}
+    for law, step in step_sizes.items():
+        if step is not None and not 1e-12 <= step <= 1e12:
+            raise InputError(f"--{law}-step: must be from 1e-12 to 1e+12, not {step}")
+    options = shared.board_options(boards, ports, rig, timeout_s)
+    options = replace(options, model=model, steps=steps, drive_outputs=drive_outputs)
+    options = replace(options, max_interval=max_interval, max_delay=max_delay, seed=seed)
+    comparison = compare_laws(
+        shared.open_scenario(scenario, period_s),
+        options,
+        step_sizes,
+        out=folder,
+        watcher=Watcher(progress, incident_printer()),
+    )
+    console = err if as_json else out
+    _print_comparison(console, comparison)
+    console.print(f"Plot and records: {folder / PLOT}" if folder else "For a plot, add --out DIR.")
+    if as_json:
+        print_json(comparison.to_json())
+
+
+def _print_comparison(console: Console, comparison: "Comparison") -> None:
+    from voltloop.report.measures import duration, measures, model_name
+
+    first = comparison.first
+    console.print(
+        f"{first['scenario']}: {duration(first['steps'] * first['period_s'])} under each law "
+        f"({first['steps']:,} steps), {model_name(first['model'])} model",
+        style="bold",
+    )
+    runs = comparison.laws.values()
+    table = Table("", box=box.SIMPLE_HEAD)
+    for law in comparison.laws:
+        table.add_column(law, justify="right")
+    for measure in measures(first):
+        table.add_row(f"{measure.label}, {measure.unit.name}", *map(measure.number, runs))
+    outside = (len(run["out_of_band_buses"]) for run in runs)
+    table.add_row("buses out of band at the end", *(Text(str(n), "red" * bool(n)) for n in outside))
+    table.add_row("step size", *(f"{run['step']:g}" if run["step"] else "" for run in runs))
+    console.print(table)
+    for finding in comparison.findings():
+        console.print(finding)
+    for law, run in comparison.laws.items():
+        for remark in () if law == "none" else (*run["failures"], *run["warnings"]):
+            console.print(f"note: {law}: {remark}", style="yellow")
+    low, high = first["band_pu"]
+    console.print(f"The band is {low:g} to {high:g} p.u., within {first['tolerance_pu']:g}.")

@@ -1,0 +1,116 @@
+"""One scenario under every law, for the same length of time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from voltloop.record import open_record
+from voltloop.report.measures import Results, measures
+from voltloop.rig.plan import RunOptions, make_plan
+from voltloop.rig.summary import Summary
+from voltloop.scenario import LawName, Scenario
+from voltloop.studies.folders import check_unused, save_json
+from voltloop.studies.series import FORMAT, SILENT, Watcher, run_one
+
+LAWS: tuple[LawName, ...] = ("none", "droop", "integral", "dual")
+PLOT, RESULTS = "compare.png", "compare.json"
+_KEYS = (
+    *("seconds_out_of_band", "worst_violation_pu", "mvarh", "loss_kwh", "step", "settled_step"),
+    *("cost", "in_band", "out_of_band_buses", "passed", "failures", "warnings", "q_mvar", "boards"),
+)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Each law's summary, as in summary.json."""
+
+    laws: Mapping[str, Results]
+
+    @property
+    def first(self) -> Results:
+        """Any one summary, for what they all share."""
+        return next(iter(self.laws.values()))
+
+    def findings(self) -> list[str]:
+        """Say where droop does better than each algorithm, and where worse."""
+        algorithms = [law for law in ("integral", "dual") if law in self.laws]
+        wins = [text for law in algorithms if (text := self._advantage("droop", law))]
+        losses = [text for law in algorithms if (text := self._advantage(law, "droop"))]
+        return (wins or ["droop does better on none of these measures."]) + losses
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            **{key: self.first[key] for key in ("scenario", "model", "steps", "period_s", "seed")},
+            **{key: self.first[key] for key in ("band_pu", "tolerance_pu")},
+            "laws": {law: {key: run[key] for key in _KEYS} for law, run in self.laws.items()},
+            "findings": self.findings(),
+        }
+
+    def _advantage(self, law: str, other: str) -> str | None:
+        ours, theirs = self.laws[law], self.laws[other]
+        points = [
+            f"{m.label} ({m.number(ours)} against {m.text(theirs)})"
+            for m in measures(ours)
+            if ours[m.key] < theirs[m.key] and m.number(ours) != m.number(theirs)
+        ]
+        if not points:
+            return None
+        listed = " and ".join(filter(None, (", ".join(points[:-1]), points[-1])))
+        but = ", but it ends out of band" if theirs["in_band"] and not ours["in_band"] else ""
+        return f"{law} does better than {other} on {listed}{but}."
+
+
+def compare_laws(
+    scenario: Scenario,
+    options: RunOptions,
+    step_sizes: Mapping[str, float | None] | None = None,
+    *,
+    out: Path | None = None,
+    watcher: Watcher = SILENT,
+) -> Comparison:
+    """Run every law. `out` gets a record for each, the plot, and the results as JSON."""
+    if out is not None:
+        check_unused(out, (*LAWS, PLOT, RESULTS))
+    comparison = run_laws(scenario, options, LAWS, step_sizes or {}, out, watcher)
+    if out is not None:
+        from voltloop.report.comparison import comparison_plot  # matplotlib is slow to load
+
+        save_json(out / RESULTS, comparison.to_json())
+        (out / PLOT).write_bytes(comparison_plot([open_record(out / law) for law in LAWS]))
+    return comparison
+
+
+def run_laws(
+    scenario: Scenario,
+    options: RunOptions,
+    laws: Sequence[LawName],
+    step_sizes: Mapping[str, float | None],
+    out: Path | None,
+    watcher: Watcher,
+) -> Comparison:
+    """Run some laws for one length of time, with each record in `out`/LAW.
+
+    Where neither the options nor the scenario set a length, it is what the slowest law needs.
+    """
+    each = {law: replace(options, law=law, step=step_sizes.get(law)) for law in laws}
+    plans = [make_plan(scenario, own) for own in each.values()]  # refuse bad input before any run
+    steps = plans[0].steps
+    if steps is None:
+        steps = max(_rehearse(scenario, own, watcher).steps for own in each.values())
+    return Comparison(
+        {
+            law: run_one(
+                f"{law} law", scenario, replace(own, steps=steps), out and out / law, watcher
+            ).to_json()
+            for law, own in each.items()
+        }
+    )
+
+
+def _rehearse(scenario: Scenario, options: RunOptions, watcher: Watcher) -> Summary:
+    """Run until the boards are at rest, in process: bit for bit the same, and no board is used."""
+    dry = replace(options, boards="inprocess", ports={})
+    quiet = replace(watcher, on_incident=None)
+    return run_one(f"{options.law} law, finding the length", scenario, dry, None, quiet)
