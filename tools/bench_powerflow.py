@@ -148,7 +148,7 @@ def _lightsim_step(feeder: Feeder, algorithm: str) -> Step:
     grid.deactivate_result_computation()
     voltage = np.ones(size, complex)
 
-    def step(q_mvar: Vector) -> Vector:
+    def step(q_mvar: Vector) -> Any:
         nonlocal voltage
         for load, q in enumerate(q_mvar.tolist()):
             grid.change_q_load(load, -q)

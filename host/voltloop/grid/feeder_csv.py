@@ -11,6 +11,7 @@ from voltloop.grid.limits import MAX_BUSES
 from voltloop.grid.radial import RadialNetwork
 from voltloop.grid.table import Column, Table, read_table
 
+_WHOLE_NUMBER = re.compile(r"\d+(?:\.0)?")
 _NAME = dict.fromkeys(("", "bus", "node", "busid", "busname", "busno"), 1.0)
 _OHM = {"ohm": 1.0, "ohms": 1.0}
 _FROM = Column("from_bus", ("from", "f", "sending", "busfrom"), _NAME)
@@ -34,7 +35,7 @@ def read_feeder_csv(path: Path, base_kv: float, name: str) -> RadialNetwork:
             row = int(np.argmax(values < 0))
             raise table.error(row, f"{column.name} is {values[row]:g}; it cannot be negative")
 
-    starts, finishes = table.cells[_FROM.name], table.cells[_TO.name]
+    starts, finishes = _bus_names(table)
     feeding_row = _feeding_rows(table, starts, finishes)
     source = _source(table, starts, feeding_row)
     buses = sorted((source, *finishes), key=_natural)
@@ -66,6 +67,16 @@ def read_feeder_csv(path: Path, base_kv: float, name: str) -> RadialNetwork:
         notes=table.notes,
         unit_hint=unit_hint(circuit, base_kv),
     )
+
+
+def _bus_names(table: Table) -> tuple[list[str], list[str]]:
+    """Where every bus is a whole number, undo the "12.0" that a data frame makes of 12."""
+    starts, finishes = table.cells[_FROM.name], table.cells[_TO.name]
+    if all(map(_WHOLE_NUMBER.fullmatch, starts + finishes)):
+        return [bus.removesuffix(".0") for bus in starts], [
+            bus.removesuffix(".0") for bus in finishes
+        ]
+    return starts, finishes
 
 
 def _natural(bus: str) -> tuple[str, str]:

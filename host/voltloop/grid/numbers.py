@@ -1,9 +1,10 @@
 """Numbers as people write them: decimal commas, grouped digits, odd minus signs."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Iterable
+
+LARGEST = 1e30  # far beyond any quantity here, and far from overflowing when multiplied
 
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _SPELLINGS = {
@@ -26,13 +27,13 @@ def plain(cell: str) -> str:
 
 
 def readings(cell: str) -> dict[str, float]:
-    """Return the cell's value under each decimal mark that makes it a finite number."""
+    """Return the cell's value under each decimal mark that makes it a usable number."""
     values = {
         mark: float(cell.translate(_TO_PLAIN[mark]))
         for mark, spelling in _SPELLINGS.items()
         if spelling.fullmatch(cell)
     }
-    return {mark: value for mark, value in values.items() if math.isfinite(value)}
+    return {mark: value for mark, value in values.items() if abs(value) < LARGEST}
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

@@ -179,7 +179,8 @@ class _LinearPlant(_RadialPlant):
     def solve(self, q_mvar: Vector) -> Vector:
         q = np.zeros(len(self._rise))
         np.add.at(q, self._site_nodes, q_mvar * self._site_gain)
-        self._by_x.rise(q, self._rise)
+        with np.errstate(all="ignore"):
+            self._by_x.rise(q, self._rise)
         v_sq = self._rise.take(self._network.nodes) * self._bus_gain + self._v_par
         lowest = v_sq.argmin()
         if not 0 < v_sq.item(lowest) < np.inf:

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +73,7 @@ class Table:
         if marks == {"."} and _PLAIN_NUMBERS.fullmatch("".join(cells)):
             try:
                 values: Vector = np.array([float(cell) for cell in cells])
-                if np.isfinite(values).all():
+                if np.abs(values).max() < numbers.LARGEST:
                     return values * column.units[self.units[column.name]]
             except ValueError:
                 pass  # the slower way below names the cell
@@ -87,7 +87,7 @@ class Table:
             digits, unit = digits[: -len(suffix[0])].rstrip(), _key(suffix[0])
         found = numbers.readings(digits)
         if not found:
-            raise self.error(row, f"{column.name} is {quoted(cell)}, which is not a finite number")
+            raise self.error(row, f"{column.name} is {quoted(cell)}, which is not a usable number")
         values = set(found.values())
         if len(values) > 1 and len(marks) == 1:
             values = {found[mark] for mark in marks}
@@ -110,12 +110,16 @@ def read_table(path: Path, columns: Sequence[Column], max_rows: int) -> Table:
     text, encoding = decode_file(path)
     if not text.strip():
         raise InputError(f"{path}: the file is empty; {_expected(columns)}")
-    if text.count("\n") > 2 * (max_rows + _LINES_ABOVE_HEADER):  # every other line may be blank
+    if text.count("\n") - text.count("\n\n") > max_rows + _LINES_ABOVE_HEADER:
         raise InputError(f"{path}: more rows than the limit of {max_rows:,}")
     stream = io.StringIO(text)
     header_line, separator, headings = _find_header(stream, columns)
-    places = _match(f"{path}: line {header_line}", headings, columns)
     stream.seek(0)
+    rows = _rows(path, islice(stream, header_line, None), separator, header_line)
+    first = list(islice(rows, 1))
+    if first and not any(map(str.isdigit, "".join(first[0][1]))):
+        headings = _with_units(headings, first.pop()[1], columns)
+    places = _match(f"{path}: line {header_line}", headings, columns)
     table = Table(
         path,
         lines=[],
@@ -126,7 +130,7 @@ def read_table(path: Path, columns: Sequence[Column], max_rows: int) -> Table:
         separator=separator,
         notes=[],
     )
-    for line, row in _rows(path, islice(stream, header_line, None), separator, header_line):
+    for line, row in chain(first, rows):
         if row != headings:  # files that were joined repeat their header
             table.lines.append(line)
             _append(table, row, places, len(headings))
@@ -165,6 +169,15 @@ def _find_header(lines: Iterator[str], columns: Sequence[Column]) -> tuple[int, 
             if score > 2 * len(columns):
                 return best
     return best
+
+
+def _with_units(headings: list[str], units: list[str], columns: Sequence[Column]) -> list[str]:
+    """Join a second header row to the first, except where it only repeats the unit."""
+    joined = []
+    for heading, unit in zip(headings, chain(units, repeat("")), strict=False):
+        stated = ("", *(column.unit_of(heading) for column in columns))
+        joined.append(heading if _key(unit) in stated or unit == heading else f"{heading} {unit}")
+    return joined
 
 
 def _match(place: str, headings: list[str], columns: Sequence[Column]) -> dict[str, int]:

@@ -17,7 +17,7 @@ _STAMP = re.compile(
     r" ?(?:(?P<half>[ap])\.?m\.?)?"
     r" ?(?:(?P<utc>z|utc|gmt)?(?:(?P<zone_h>[+-]\d\d):?(?P<zone_min>\d\d)?)?))?"
 )
-_ORDERS = {"year first": (0, 1, 2), "day first": (2, 1, 0), "month first": (2, 0, 1)}
+_YEAR_FIRST, _DAY_FIRST, _MONTH_FIRST = (0, 1, 2), (2, 1, 0), (2, 0, 1)
 
 
 def is_timestamp(cell: str) -> bool:
@@ -59,18 +59,23 @@ def _clock_s(stamp: re.Match[str]) -> float:
 def _midnights(table: Table, column: str, dates: list[tuple[str, ...]]) -> Vector:
     """Read the dates in each order of day, month and year; those that work must agree."""
     distinct = list(dict.fromkeys(dates))
-    readings, furthest = {}, 0
-    for name, order in _ORDERS.items():
+    orders = [_DAY_FIRST, _MONTH_FIRST]
+    if len(dates[0][0]) == 4 and dates[0][0].isdigit():
+        orders = [_YEAR_FIRST]
+    elif ".".join(dates[0]) in table.cells[column][0]:  # 01.06.2024 is June wherever it is used
+        orders = [_DAY_FIRST]
+    readings, furthest = [], 0
+    for order in orders:
         days = [_midnight(*(date[at] for at in order)) for date in distinct]
         if None in days:
             furthest = max(furthest, days.index(None))
-        elif name != "year first" or len(dates[0][0]) == 4:
-            readings[name] = np.array(days) - days[0]
+        else:
+            readings.append(np.array(days) - days[0])
     if not readings:
         row = dates.index(distinct[furthest])
-        raise table.error(row, f"{quoted(table.cells[column][row])} is not a date like those above")
-    rising = [days for days in readings.values() if (np.diff(days) > 0).all()]
-    chosen, *others = rising or readings.values()
+        raise table.error(row, f"{quoted(table.cells[column][row])} is not a valid date")
+    rising = [days for days in readings if (np.diff(days) > 0).all()]
+    chosen, *others = rising or readings
     for other in (other for other in others if (other != chosen).any()):
         row = dates.index(distinct[np.argmax(other != chosen)])
         raise table.error(
