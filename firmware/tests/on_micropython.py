@@ -19,8 +19,8 @@ def run_script(name, data=None):
         copy_firmware(flash)
         shutil.copytree(SCRIPTS, flash, dirs_exist_ok=True)
         (flash / "input.json").write_text(json.dumps(data))
-        done = subprocess.run(
-            wasm.command(flash, name), capture_output=True, text=True, input="", timeout=120
-        )
+        # A heap that never fills: this build can collect only at module level (virtual_main.py).
+        command = wasm.command(flash, "-X", "heapsize=128M", name)
+        done = subprocess.run(command, capture_output=True, text=True, input="", timeout=120)
     assert done.returncode == 0, done.stdout + done.stderr
     return json.loads(done.stdout.splitlines()[-1])

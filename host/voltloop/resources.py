@@ -11,4 +11,5 @@ _ROOT = _WHEEL_ROOT if _WHEEL_ROOT.is_dir() else _PACKAGE.parents[1]
 DATA = _PACKAGE / "data"
 BOARDS = _ROOT / "boards"
 FIRMWARE_MAIN = _ROOT / "firmware" / "main.py"
+VIRTUAL_MAIN = _ROOT / "firmware" / "virtual_main.py"
 FIRMWARE_PACKAGE = Path(voltnode.__file__).parent

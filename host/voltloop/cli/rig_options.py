@@ -100,13 +100,11 @@ def board_options(
 ) -> "RunOptions":
     """Join the command line to the rig file; the command line wins."""
     from voltloop.rig.plan import RunOptions
-    from voltloop.rig.rigfile import RigFile, load_rig, parse_ports
+    from voltloop.rig.rigfile import join_options
 
-    file = load_rig(rig) if rig else RigFile()
-    if timeout_s is None:
-        timeout_s = file.timeout_s or RunOptions.timeout_s
+    joined = join_options(rig, boards, ports or [], timeout_s)
     return RunOptions(
-        boards=boards or file.boards or RunOptions.boards,
-        ports=file.ports | parse_ports(ports or []),
-        timeout_s=timeout_s,
+        boards=joined.boards or RunOptions.boards,
+        ports=joined.ports,
+        timeout_s=joined.timeout_s or RunOptions.timeout_s,
     )

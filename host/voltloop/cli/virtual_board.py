@@ -8,8 +8,6 @@ import typer
 from voltloop.cli.console import err
 from voltloop.errors import RigError
 
-_START_S = 60
-
 
 def virtual_board(
     tcp: Annotated[
@@ -21,10 +19,10 @@ def virtual_board(
     Use the port as you would a physical board's: `voltloop run case1 --port 45=PORT`.
     """
     from voltloop.rig.remote import RemoteBoard
-    from voltloop.rig.virtual import VirtualBoard
+    from voltloop.rig.virtual import START_S, VirtualBoard
 
     with VirtualBoard(tcp=tcp) as board:
-        with RemoteBoard.open(board.port, _START_S) as remote:
+        with RemoteBoard.open(board.port, START_S) as remote:
             identity = remote.hello(restart=False)
         print(board.port, flush=True)
         err.print(f"voltloop {identity.firmware} on {identity.runtime}; Ctrl-C stops it")

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import get_args
 
 from voltloop.errors import InputError
 from voltloop.grid import Model
 from voltloop.rig.board_settings import board_settings, choose_step
 from voltloop.rig.remote import DEFAULT_TIMEOUT_S
-from voltloop.rig.rigfile import BOARD_KINDS, BoardKind, check_distinct
+from voltloop.rig.rigfile import BOARD_KINDS, MAX_TIMEOUT_S, BoardKind, check_distinct
 from voltloop.scenario import LawName, Scenario
 from voltloop.scenario.schema import MAX_LAG_STEPS
 from voltloop.theory.bounds import STEPPED_LAWS, proven_step
@@ -36,7 +35,6 @@ class RunOptions:
     ports: Mapping[str, str] = field(default_factory=dict)
     timeout_s: float = DEFAULT_TIMEOUT_S
     drive_outputs: bool = False
-    firmware: Path | None = None  # a folder with main.py and voltnode/, for virtual boards
 
 
 @dataclass(frozen=True)
@@ -133,7 +131,7 @@ def _check(scenario: Scenario, options: RunOptions) -> None:
         ("--max-interval", options.max_interval, 1, MAX_LAG_STEPS),
         ("--max-delay", options.max_delay, 0, MAX_LAG_STEPS),
         ("--seed", options.seed, 0, 2**64),
-        ("--timeout", options.timeout_s, 0.001, 3600),
+        ("--timeout", options.timeout_s, 0.001, MAX_TIMEOUT_S),
     ):
         if value is not None and not low <= value <= high:
             raise InputError(f"{flag}: must be from {low:g} to {high:g}, not {value}")
@@ -146,7 +144,3 @@ def _check(scenario: Scenario, options: RunOptions) -> None:
     check_distinct(options.ports, "ports")
     if options.realtime and scenario.spec.period_s < _SHORTEST_TICK_S:
         raise InputError(f"{scenario.name}: period_s: real time needs {_SHORTEST_TICK_S} s or more")
-    if options.firmware is not None:
-        for name in ("main.py", "voltnode"):
-            if not (options.firmware / name).exists():
-                raise InputError(f"{options.firmware}: not a firmware folder: it has no {name}")

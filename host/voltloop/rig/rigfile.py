@@ -12,6 +12,7 @@ from voltloop.tomlfile import Table, parse_toml
 
 BoardKind = Literal["virtual", "inprocess"]
 BOARD_KINDS: tuple[BoardKind, ...] = get_args(BoardKind)
+MAX_TIMEOUT_S = 3600
 
 
 class RigFile(Table):
@@ -19,7 +20,7 @@ class RigFile(Table):
 
     format: Literal[1] = 1
     boards: BoardKind | None = None  # for buses without a port
-    timeout_s: Annotated[float, Field(gt=0, le=3600)] | None = None
+    timeout_s: Annotated[float, Field(gt=0, le=MAX_TIMEOUT_S)] | None = None
     ports: dict[str, Annotated[str, Field(min_length=1)]] = Field(default_factory=dict)
 
 
@@ -28,6 +29,18 @@ def load_rig(path: Path) -> RigFile:
     rig = parse_toml(read_text(path), RigFile, str(path))
     check_distinct(rig.ports, f"{path}: ports")
     return rig
+
+
+def join_options(
+    path: Path | None, boards: BoardKind | None, pairs: Iterable[str], timeout_s: float | None
+) -> RigFile:
+    """Lay command-line options over a rig file, if there is one. Raises InputError."""
+    file = load_rig(path) if path else RigFile()
+    if timeout_s is not None and not 0 < timeout_s <= MAX_TIMEOUT_S:
+        raise InputError(f"--timeout: must be above 0 and at most {MAX_TIMEOUT_S}, not {timeout_s}")
+    ports = file.ports | parse_ports(pairs)
+    check_distinct(ports, f"--port and {path}")
+    return RigFile(boards=boards or file.boards, timeout_s=timeout_s or file.timeout_s, ports=ports)
 
 
 def parse_ports(pairs: Iterable[str]) -> dict[str, str]:
@@ -48,5 +61,5 @@ def check_distinct(ports: Mapping[str, str], where: str) -> None:
     """Raise InputError if two buses share a board."""
     buses: dict[str, str] = {}
     for bus, port in ports.items():
-        if port not in BOARD_KINDS and buses.setdefault(port, bus) != bus:
+        if port not in (*BOARD_KINDS, "emulated") and buses.setdefault(port, bus) != bus:
             raise InputError(f"{where}: buses {buses[port]} and {bus} are both on {port}")

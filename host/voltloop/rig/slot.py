@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from pathlib import Path
 
 from voltloop.rig.inprocess import InProcessPort
 from voltloop.rig.ports import Port, PortError, SerialPort
@@ -18,11 +17,9 @@ class Slot:
     again. Only the first opening raises.
     """
 
-    def __init__(
-        self, address: str, report: Callable[[str, str], None], firmware: Path | None = None
-    ) -> None:
+    def __init__(self, address: str, report: Callable[[str, str], None]) -> None:
         self.outage: PortError | None = None
-        self.virtual = VirtualBoard(firmware=firmware) if address == "virtual" else None
+        self.virtual = VirtualBoard() if address == "virtual" else None
         self.inprocess = InProcessPort() if address == "inprocess" else None
         self.name = self.virtual.port if self.virtual else address
         self._report = report

@@ -10,12 +10,12 @@ from voltloop.rig.link import AtReplError, NoReplyError, SessionLostError
 from voltloop.rig.plan import Plan
 from voltloop.rig.remote import Identity, RemoteBoard, Status, parse_status, sample_payload
 from voltloop.rig.slot import Slot
+from voltloop.rig.virtual import START_S
 from voltnode import protocol
 from voltnode.controller import STATES
 
 _LEASE_S = 60.0  # of silence, after which a board goes back to its stored settings
 _DRIVING_LEASE_S = 10.0
-_VIRTUAL_START_S = 60.0  # many boards may be compiling MicroPython at once
 _MAX_JOIN_ATTEMPTS = 5
 _FRESH = Status("waiting", 0)
 
@@ -40,7 +40,7 @@ class Station:
         self._journal = journal
         own = [fault for fault in scenario.spec.fault if fault.bus in (None, site)]
         self.faults = Faults(site, own, plan.seed, scenario.spec.period_s)
-        self.slot = Slot(plan.address(site), self.report, options.firmware)
+        self.slot = Slot(plan.address(site), self.report)
         self.board = RemoteBoard(
             FaultyPort(self.slot, self.faults, f"{plan.seed} {site}"), options.timeout_s
         )
@@ -77,7 +77,7 @@ class Station:
         for attempts_left in reversed(range(_MAX_JOIN_ATTEMPTS)):
             try:
                 starting = self.slot.virtual and not self.board.in_session
-                link.timeout_s = max(options.timeout_s, _VIRTUAL_START_S if starting else 0)
+                link.timeout_s = max(options.timeout_s, START_S if starting else 0)
                 self.identity = self.board.hello()
             except NoReplyError as error:
                 raise self.failure(error) from None

@@ -13,13 +13,15 @@ from typing import IO, Self
 from voltloop import resources
 from voltloop.rig import wasm
 
+START_S = 60.0  # the longest to wait for a first reply: many boards may be compiling at once
+
 
 def copy_firmware(flash: Path, firmware: Path | None = None) -> None:
-    """Put main.py and `voltnode` in a folder, from a `firmware` folder or the bundled one."""
+    """Put the firmware in a folder: the bundled one, or the `voltnode` that `firmware` holds."""
     package = firmware / "voltnode" if firmware else resources.FIRMWARE_PACKAGE
-    main = firmware / "main.py" if firmware else resources.FIRMWARE_MAIN
     shutil.copytree(package, flash / "voltnode", ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copy(main, flash / "main.py")
+    shutil.copy(resources.FIRMWARE_MAIN, flash)
+    shutil.copy(resources.VIRTUAL_MAIN, flash)
 
 
 class VirtualBoard:
@@ -52,7 +54,8 @@ class VirtualBoard:
     def start(self) -> None:
         """Power the board up, unless it is running."""
         if not self.running:
-            self._process = self._console.spawn(wasm.command(self.flash, "main.py"))
+            command = wasm.command(self.flash, resources.VIRTUAL_MAIN.name)
+            self._process = self._console.spawn(command)
 
     def kill(self) -> None:
         """Cut the board's power."""
