@@ -27,12 +27,14 @@ def _bus_name(value: object) -> object:
 BusName = Annotated[str, BeforeValidator(_bus_name)]
 
 
-def parse_toml(text: str, model: type[TableT], where: str, *, newest_format: int = 1) -> TableT:
-    """Return the checked content of a file whose optional `format` key gives its version."""
-    try:
-        content = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{where}: not valid TOML: {error}") from None
+def parse_toml(
+    text: str, model: type[TableT], where: str, *, changes: str = "", newest_format: int = 1
+) -> TableT:
+    """Return the checked content of a file whose optional `format` key gives its version.
+
+    `changes` is more TOML: its tables merge with the file's, and its other values replace them.
+    """
+    content = _merge(_loads(text, where), _loads(changes, f"{where}: changes"))
     version = content.get("format", newest_format)
     if type(version) is int and version > newest_format:
         raise InputError(f"{where}: format: {version} is from a newer voltloop; update to read it")
@@ -43,6 +45,19 @@ def parse_toml(text: str, model: type[TableT], where: str, *, newest_format: int
         first = min(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
         parts = (where, _place(first["loc"]), _cause(first, model))
         raise InputError(": ".join(part for part in parts if part)) from None
+
+
+def _loads(text: str, where: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{where}: not valid TOML: {error}") from None
+
+
+def _merge(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(changes, dict)):
+        return changes
+    return base | {key: _merge(base.get(key), value) for key, value in changes.items()}
 
 
 def _place(location: tuple[int | str, ...]) -> str:

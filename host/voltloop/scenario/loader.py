@@ -61,20 +61,24 @@ class Scenario:
         return np.concatenate(groups), np.cumsum(phases) - phases, phases
 
 
-def load_scenario(ref: str | Path) -> Scenario:
-    """Load a TOML file, or a bundled scenario by name."""
+def load_scenario(ref: str | Path, changes: str = "") -> Scenario:
+    """Load a TOML file or a bundled scenario, with any `changes` in TOML laid over it."""
     path = Path(ref)
     if str(ref) in BUNDLED and not path.is_file():
         path = resources.DATA / f"{ref}.toml"
     elif not path.exists():
         hint = did_you_mean(str(ref), BUNDLED) or f"; those bundled are {', '.join(BUNDLED)}"
         raise InputError(f"{ref}: no such scenario file{hint}")
-    return parse_scenario(read_text(path), name=str(ref), relative_to=path.parent)
+    spec = parse_toml(read_text(path), Spec, str(ref), changes=changes)
+    return _build(spec, str(ref), path.parent)
 
 
 def parse_scenario(text: str, name: str = "scenario", relative_to: Path | None = None) -> Scenario:
     """Build a scenario from TOML text. Raises InputError."""
-    spec = parse_toml(text, Spec, name)
+    return _build(parse_toml(text, Spec, name), name, relative_to)
+
+
+def _build(spec: Spec, name: str, relative_to: Path | None) -> Scenario:
     try:
         network = load_network(spec.feeder, spec.base_kv, relative_to=relative_to)
     except InputError as error:

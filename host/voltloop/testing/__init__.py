@@ -1,0 +1,1 @@
+"""The pytest plugin: fixtures that put boards in the loop. See docs/testing.md."""

@@ -1,0 +1,86 @@
+"""The `rig` fixture: whole scenarios on the boards under test."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from voltloop.errors import InputError
+from voltloop.grid import Vector
+from voltloop.record import Record, open_record, q_column, v_column
+from voltloop.rig import runner
+from voltloop.rig.plan import RunOptions
+from voltloop.rig.summary import Summary
+from voltloop.scenario import BUNDLED, load_scenario
+from voltloop.testing.pool import BoardPool
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run. Traces have one value for each step, from step 0."""
+
+    summary: Summary
+    _record: Record
+
+    @property
+    def folder(self) -> Path:
+        """The run record."""
+        return self._record.folder
+
+    def v_pu(self, bus: str) -> Vector:
+        """Return the voltage of a bus that has an inverter, or is in the scenario's `watch`."""
+        return self._column(v_column(bus))
+
+    def q_mvar(self, bus: str) -> Vector:
+        """Return an inverter's reactive power."""
+        return self._column(q_column(bus))
+
+    def events(self, kind: str | None = None, bus: str | None = None) -> list[dict[str, Any]]:
+        """Return the incidents of a kind, or at a bus, or all."""
+        return [
+            event
+            for event in self._record.events()
+            if kind in (None, event["kind"]) and bus in (None, event["bus"])
+        ]
+
+    @cached_property
+    def _steps(self) -> Vector:
+        return np.concatenate(list(self._record.blocks()))
+
+    def _column(self, name: str) -> Vector:
+        if name not in self._record.columns:
+            raise KeyError(f"the record has no {name}; give the bus an inverter, or `watch` it")
+        return self._steps[:, self._record.columns.index(name)]
+
+
+class Rig:
+    """Each run keeps a record, which survives if the test fails."""
+
+    def __init__(self, pool: BoardPool, scratch: Path, test_folder: Path) -> None:
+        self.records: list[Path] = []
+        self._pool = pool
+        self._scratch = scratch
+        self._test_folder = test_folder
+
+    def run(self, scenario: str | Path, changes: str = "", **options: Any) -> Run:
+        """Run a bundled scenario, or a file beside the test, with `changes` in TOML laid over it.
+
+        `options` are those of `RunOptions` that are not about boards: law, model, step, steps,
+        max_interval, max_delay, seed, realtime and drive_outputs.
+        """
+        __tracebackhide__ = True
+        pool = self._pool
+        ref = scenario if scenario in BUNDLED else self._test_folder / scenario
+        loaded = load_scenario(ref, changes)
+        if pool.named and not set(pool.named) & set(loaded.sites):
+            raise InputError(
+                f"{loaded.name}: no board under test would take part: they are at "
+                f"{', '.join(pool.named)}, and the inverters at {', '.join(loaded.sites)}"
+            )
+        ports = {site: pool.port(site) for site in loaded.sites}
+        folder = self._scratch / f"run-{len(self.records) + 1}"
+        self.records.append(folder)
+        chosen = RunOptions(ports=ports, timeout_s=pool.timeout_s, **options)
+        return Run(runner.run(loaded, chosen, out=folder), open_record(folder))
