@@ -33,9 +33,9 @@ def comparison_plot(records: Sequence[Record]) -> bytes:
     results = [record.summary or {} for record in records]
     first = results[0]
     with canvas(12.5, 8) as figure:
-        runs, bars = map(figure.add_subfigure, figure.add_gridspec(2, height_ratios=(3.1, 1)))
-        _draw_runs(runs, [read_trace(record) for record in records])
-        _draw_bars(bars, results)
+        rows = figure.add_gridspec(2, height_ratios=(3.1, 1))
+        _draw_runs(figure.add_subfigure(rows[0]), [read_trace(record) for record in records])
+        _draw_bars(figure.add_subfigure(rows[1]), results)
         figure.suptitle(
             f"{shorten(first['scenario'], 60)}: {duration(first['steps'] * first['period_s'])} "
             f"under each law, {model_name(first['model'])} model",
