@@ -1,0 +1,207 @@
+"""The rig's side of the bench: it applies the presenter's commands, ticks, and tells its state."""
+
+import math
+import time
+from dataclasses import replace
+from typing import Self, get_args
+
+import numpy as np
+
+from voltloop.bench.messages import BoardState, Command, Controls, Extreme, Frame, Setup
+from voltloop.bench.sketch import sketch_feeder
+from voltloop.bench.steering import SteeredTimeline, scaled
+from voltloop.errors import PowerFlowError
+from voltloop.grid import Conditions, Vector
+from voltloop.rig.loop import Loop
+from voltloop.rig.plan import RunOptions, make_plan, steps_in
+from voltloop.rig.realtime import Realtime
+from voltloop.rig.scores import Scores
+from voltloop.rig.station import Station
+from voltloop.scenario import Fault, LawName, Scenario
+from voltloop.scenario.schema import FaultKind
+from voltloop.theory.bounds import STEPPED_LAWS, proven_step
+
+_JOINING_S = 2.0  # a board that takes longer to rejoin shows as lost
+
+
+class Bench:
+    """Use it in a `with`, from one thread. The control laws run on the boards alone."""
+
+    def __init__(self, scenario: Scenario, options: RunOptions) -> None:
+        """Raises InputError or PowerFlowError before any board is touched."""
+        options = replace(options, realtime=True)
+        for law in get_args(LawName):  # so that no button can fail later
+            make_plan(scenario, replace(options, law=law))
+        self._scenario, network = scenario, scenario.network
+        self._loop = Loop(make_plan(scenario, options))
+        self._loop.timeline = self._timeline = SteeredTimeline(scenario)
+        self._first_controls = self._controls = Controls(law=self._loop.plan.law)
+        self._failure: str | None = None
+        self._proven_step: float | None = None
+        self._outside = Scores(scenario, self._loop.row).outside
+        self._distance_ohm = network.layout().distance_ohm
+        self._board_at = {
+            bus: board for board, site in enumerate(scenario.sites) for bus in network.indices(site)
+        }
+        self._ghost_plant = network.plant(scenario.sites, options.model)
+        self._ghost_conditions = self._timeline.conditions
+        self._ghost_pu = self._loop.row.v_pu
+        self.setup = self._describe()
+
+    def __enter__(self) -> Self:
+        clock = self._loop.__enter__().clock
+        assert isinstance(clock, Realtime)
+        self._clock = clock
+        self._find_proven_step()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._loop.__exit__()
+
+    def apply(self, command: Command) -> None:
+        """Act on one move of the presenter's."""
+        if command.action == "reset":
+            self._reset()
+        elif command.action == "cloud":
+            self._timeline.send_cloud(self._loop.row.time_s)
+        moved = command.moved
+        self._controls = controls = self._controls.model_copy(update=moved)
+        if "law" in moved:
+            self._loop.switch_law(controls.law)
+        if "delay_ms" in moved:
+            self._set_faults("delayed_frames", delay_s=controls.delay_ms / 1000)
+        if "noise_pu" in moved:
+            self._set_faults("noise", sigma_pu=controls.noise_pu)
+        if command.unplug is not None:
+            self._timeline.offline.add(command.unplug)
+        if command.replug is not None:
+            self._timeline.offline.discard(command.replug)
+        if "law" in moved or "delay_ms" in moved or command.action == "reset":
+            self._find_proven_step()
+        self._timeline.steer(controls.load_percent / 100, controls.pv_percent / 100)
+        if not controls.paused:
+            self._failure = None  # try again
+
+    def tick(self) -> Frame:
+        """Spend one period, and return the state at its end."""
+        if self._controls.paused or self._failure:
+            self._clock.idle()
+        else:
+            self._step()
+        self._loop.journal.samples.clear()
+        self._loop.journal.incidents.clear()
+        return self._frame()
+
+    def _step(self) -> None:
+        try:
+            self._loop.step()
+        except PowerFlowError as error:
+            self._failure = str(error)
+            return
+        if self._timeline.conditions != self._ghost_conditions:
+            self._ghost_conditions = self._timeline.conditions
+            self._ghost_pu = self._uncontrolled(self._ghost_conditions)
+
+    def _uncontrolled(self, conditions: Conditions) -> Vector:
+        self._ghost_plant.set_conditions(conditions)
+        try:
+            return self._ghost_plant.solve(0 * self._scenario.q_max_mvar)
+        except PowerFlowError:  # only the inverters keep this feeder up
+            return np.full_like(self._ghost_pu, math.nan)
+
+    def _reset(self) -> None:
+        self._loop.timeline = self._timeline = SteeredTimeline(
+            self._scenario, self._loop.row.time_s
+        )
+        self._controls = self._first_controls
+        for kind in get_args(FaultKind):
+            self._set_faults(kind)
+        self._loop.switch_law(self._controls.law)
+
+    def _set_faults(self, kind: FaultKind, **size: float) -> None:
+        """Leave the scenario's own faults of a kind, and on every board one more of this size."""
+        start_s, now_s = self._timeline.start_s, self._loop.row.time_s
+        faults = [
+            fault.model_copy(update={"at_s": start_s + fault.at_s})
+            for fault in self._scenario.spec.fault
+            if fault.kind == kind and start_s + fault.at_s + (fault.for_s or math.inf) > now_s
+        ]
+        if any(size.values()):
+            faults.append(Fault.model_validate({"kind": kind, **size}))
+        for station in self._loop.stations:
+            station.faults.clear(kind)
+            for fault in faults:
+                if fault.bus in (None, station.site):
+                    station.faults.add(fault)
+
+    def _find_proven_step(self) -> None:
+        plan, self._proven_step = self._loop.plan, None
+        if plan.law in STEPPED_LAWS:
+            added = steps_in(self._controls.delay_ms / 1000, self._scenario.spec.period_s)
+            timing = replace(plan.timing, max_delay=plan.timing.max_delay + added)
+            self._proven_step = proven_step(plan.law, self._scenario.x, timing)
+
+    def _describe(self) -> Setup:
+        scenario, spec = self._scenario, self._scenario.spec
+        pv_sites = [pv.bus for pv in spec.pv] + [str(e.bus) for e in spec.event if e.pv_mw]
+        in_the_dark = self._uncontrolled(scaled(self._ghost_conditions, 1, 0))
+        return Setup(
+            name=scenario.name,
+            buses=len(scenario.network.buses),
+            band_pu=(spec.band_pu[0], spec.band_pu[1]),
+            period_s=spec.period_s,
+            droop_response_s=spec.droop.response_s,
+            has_pv=bool(pv_sites) or not np.allclose(in_the_dark, self._ghost_pu),
+            sites=scenario.sites,
+            q_max_mvar=scenario.q_max_mvar,
+            pv_sites=tuple(dict.fromkeys(pv_sites)),
+            sketch=sketch_feeder(scenario.network, [*scenario.sites, *pv_sites]),
+        )
+
+    def _frame(self) -> Frame:
+        row, drawn, ghost_pu = self._loop.row, self.setup.sketch.buses, self._ghost_pu
+        return Frame(
+            time_s=row.time_s,
+            reset_at_s=self._timeline.start_s,
+            controls=self._controls,
+            cloud=self._timeline.cloud,
+            v_pu=row.v_pu[drawn],
+            ghost_pu=ghost_pu[drawn],
+            ghost_range_pu=(float(ghost_pu.min()), float(ghost_pu.max())),
+            site_v_pu=row.site_v_pu,
+            extremes=(self._extreme(int(row.v_pu.argmin())), self._extreme(int(row.v_pu.argmax()))),
+            out_of_band=int(self._outside(row.v_pu).sum()),
+            boards=tuple(self._board(station) for station in self._loop.stations),
+            step=self._loop.plan.step,
+            proven_step=self._proven_step,
+            overruns=self._clock.overruns,
+            failure=self._failure,
+        )
+
+    def _extreme(self, bus: int) -> Extreme:
+        return Extreme(
+            self._scenario.network.buses[bus],
+            float(self._loop.row.v_pu[bus]),
+            float(self._distance_ohm[bus]),
+            self._board_at.get(bus),
+        )
+
+    def _board(self, station: Station) -> BoardState:
+        status = station.status
+        board = BoardState(
+            state=status.state,
+            link="up",
+            q_mvar=float(self._loop.row.q_mvar[station.index]),
+            lambda_low_mvar=station.to_mvar(status.lambda_low),
+            lambda_high_mvar=station.to_mvar(status.lambda_high),
+            kind=self._loop.plan.address(station.site),
+            runtime=station.identity.runtime,
+            round_trip_s=station.link.round_trip_s,
+            retries=station.link.retries,
+        )
+        if station.site in self._timeline.offline:
+            return replace(board, link="unplugged")
+        if station.absent_since is None:
+            return board
+        joining = time.perf_counter() - station.absent_since < _JOINING_S
+        return replace(board, link="joining" if joining and status.state == "waiting" else "lost")

@@ -1,0 +1,102 @@
+"""What passes between the rig and the page."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from voltloop.bench.sketch import Sketch
+from voltloop.grid import Vector
+from voltloop.scenario import LawName
+from voltloop.tomlfile import Table
+
+WINDOW_S = 30.0  # of history on the page
+MAX_PERCENT = 200
+MAX_DELAY_MS = 1000
+MAX_NOISE_PU = 0.01
+
+
+class Controls(Table):
+    """Where the presenter has left each control."""
+
+    law: LawName = "dual"
+    load_percent: Annotated[float, Field(ge=0, le=MAX_PERCENT)] = 100
+    pv_percent: Annotated[float, Field(ge=0, le=MAX_PERCENT)] = 100
+    delay_ms: Annotated[float, Field(ge=0, le=MAX_DELAY_MS)] = 0
+    noise_pu: Annotated[float, Field(ge=0, le=MAX_NOISE_PU)] = 0
+    paused: bool = False
+
+
+class Command(Controls):
+    """One move by the presenter. Only the fields that were given count."""
+
+    action: Literal["cloud", "reset"] | None = None
+    unplug: str | None = None  # a controlled bus
+    replug: str | None = None
+
+    @property
+    def moved(self) -> dict[str, object]:
+        """The controls that were given."""
+        return self.model_dump(include=self.model_fields_set & set(Controls.model_fields))
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What never changes during a bench."""
+
+    name: str
+    buses: int
+    band_pu: tuple[float, float]
+    period_s: float
+    droop_response_s: float
+    has_pv: bool
+    sites: tuple[str, ...]
+    q_max_mvar: Vector
+    pv_sites: tuple[str, ...]
+    sketch: Sketch
+
+
+@dataclass(frozen=True)
+class BoardState:
+    """What a board last said, and how its link is."""
+
+    state: str  # the firmware's own
+    link: Literal["up", "joining", "lost", "unplugged"]
+    q_mvar: float
+    lambda_low_mvar: float
+    lambda_high_mvar: float
+    kind: str  # "virtual", "inprocess" or a port
+    runtime: str
+    round_trip_s: float
+    retries: int
+
+
+@dataclass(frozen=True)
+class Extreme:
+    """The lowest or the highest bus of the whole feeder."""
+
+    bus: str
+    v_pu: float
+    distance_ohm: float
+    board: int | None  # at that bus
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The rig at one tick. A ghost is the voltage with every q at zero, or NaN if there is none."""
+
+    time_s: float
+    reset_at_s: float
+    controls: Controls
+    cloud: float  # the share of PV that it takes away
+    v_pu: Vector  # of the sketch's buses
+    ghost_pu: Vector
+    ghost_range_pu: tuple[float, float]  # over every bus
+    site_v_pu: Vector
+    extremes: tuple[Extreme, Extreme]
+    out_of_band: int  # how many buses
+    boards: tuple[BoardState, ...]
+    step: float | None  # ε
+    proven_step: float | None
+    overruns: int
+    failure: str | None  # why the power flow has stopped

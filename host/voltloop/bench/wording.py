@@ -1,0 +1,127 @@
+"""The page's words: the verdict, the cards and the small print. All of it is plain text."""
+
+from voltloop.bench.messages import BoardState, Frame, Setup
+from voltloop.rig.scores import TOLERANCE_PU
+
+_AT_LIMIT = 1 - 1e-6
+_LABEL_LENGTH = 12
+_LINK_STATES = {"unplugged": "unplugged", "lost": "no reply", "joining": "joining"}
+_KINDS = {"virtual": "virtual board", "inprocess": "in-process"}
+
+
+def unit(setup: Setup) -> tuple[str, int]:
+    """Return the unit for q, and how many of it make a Mvar."""
+    return ("kvar", 1000) if setup.q_max_mvar.max() < 0.1 else ("Mvar", 1)
+
+
+def short(name: str) -> str:
+    """Cut a name down to a label."""
+    return name if len(name) <= _LABEL_LENGTH else name[: _LABEL_LENGTH - 1] + "…"
+
+
+def thinned(setup: Setup) -> str:
+    """Say so if only a part of the feeder is drawn."""
+    drawn = len(setup.sketch.buses)
+    return f"{drawn:,} of {setup.buses:,} buses drawn" if drawn < setup.buses else ""
+
+
+def verdict(setup: Setup, frame: Frame) -> dict[str, str]:
+    """Return the banner: how every bus stands, and why."""
+    if frame.failure:
+        return {
+            "tone": "failed",
+            "headline": "The power flow has no solution",
+            "detail": "The feeder is stopped. Move the slider back, or press Reset.",
+            "hint": frame.failure,
+        }
+    lowest, highest = frame.extremes
+    if not (count := frame.out_of_band):
+        name, scale = unit(setup)
+        total = scale * sum(abs(board.q_mvar) for board in frame.boards)
+        return {
+            "tone": "good",
+            "headline": f"All {setup.buses:,} buses are in band",
+            "detail": f"{lowest.v_pu:.3f} to {highest.v_pu:.3f} p.u., "
+            f"using {total:.2f} {name} in all.",
+        }
+    low, high = setup.band_pu
+    verb = "is" if count == 1 else "are"
+    worst = lowest if low - lowest.v_pu > highest.v_pu - high else highest
+    return {
+        "tone": "bad",
+        "headline": f"{count:,} of {setup.buses:,} buses {verb} out of band",
+        "detail": f"Bus {worst.bus} is at {worst.v_pu:.4f} p.u.{_why(setup, frame, worst.board)}.",
+    }
+
+
+def _why(setup: Setup, frame: Frame, index: int | None) -> str:
+    if frame.controls.law == "none":
+        return ", with no control"
+    if index is None:
+        return ", and has no board to see it"
+    board = frame.boards[index]
+    if board.link in ("unplugged", "lost"):
+        return ", and its board is out"
+    share = abs(board.q_mvar) / setup.q_max_mvar[index]
+    if share >= _AT_LIMIT:
+        return ", and its inverter is at its limit"
+    return f", with {100 * (1 - share):.0f} % of its inverter unused"
+
+
+def card(setup: Setup, frame: Frame, index: int) -> dict[str, object]:
+    """Return one board's card."""
+    board, (name, scale) = frame.boards[index], unit(setup)
+    share = board.q_mvar / float(setup.q_max_mvar[index])
+    v_pu, (low, high) = float(frame.site_v_pu[index]), setup.band_pu
+    state, tone = _state(board, share, stopped=frame.controls.paused or bool(frame.failure))
+    has_lambdas = frame.controls.law == "dual" and board.link == "up"
+    low_text, high_text = (
+        f"{value * scale:.3f}" if has_lambdas else "–"
+        for value in (board.lambda_low_mvar, board.lambda_high_mvar)
+    )
+    return {
+        "tone": tone,
+        "share": share,
+        "unplugged": board.link == "unplugged",
+        "outside": not low - TOLERANCE_PU <= v_pu <= high + TOLERANCE_PU,
+        "hint": f"{board.runtime}, {board.kind}",
+        "text": {
+            "state": state,
+            "v": f"{v_pu:.3f} p.u.",
+            "q": f"{board.q_mvar * scale:+.3f}".replace("-", "−") if share else "0",
+            "limit": f"of ±{setup.q_max_mvar[index] * scale:.3g} {name}",
+            "lambda-low": low_text,
+            "lambda-high": high_text,
+            "link": _link(board),
+        },
+    }
+
+
+def _state(board: BoardState, share: float, *, stopped: bool) -> tuple[str, str]:
+    if board.link != "up":
+        return _LINK_STATES[board.link], "idle" if board.link == "joining" else "bad"
+    if board.state == "running":
+        return ("at limit", "warn") if abs(share) >= _AT_LIMIT else ("running", "good")
+    if board.state == "waiting" or (stopped and board.state == "stale"):
+        return board.state, "idle"
+    return board.state, "bad"
+
+
+def _link(board: BoardState) -> str:
+    if board.link != "up":
+        return "link down" if board.link != "joining" else "handshake"
+    retries = f", {board.retries:,} resent" if board.retries else ""
+    return f"link {board.round_trip_s * 1000:.1f} ms{retries}"
+
+
+def facts(setup: Setup, frame: Frame) -> str:
+    """Return the small print: what runs where, how fast, and how ε stands to the theorem."""
+    kinds = [f"{_KINDS.get(b.kind, 'on a port')}, {b.runtime}" for b in frame.boards]
+    parts = [f"{kinds.count(kind)} × {kind}" for kind in dict.fromkeys(kinds)]
+    parts.append(f"real time, {setup.period_s * 1000:g} ms a tick, {frame.overruns:,} late")
+    if frame.step and frame.proven_step:
+        side = "inside" if frame.step < frame.proven_step else "beyond"
+        parts.append(f"ε = {frame.step:g}, {side} the proven bound of {frame.proven_step:.2g}")
+    elif frame.controls.law == "droop":
+        parts.append(f"droop reaches 90 % in {setup.droop_response_s:g} s")
+    return " · ".join(parts)
