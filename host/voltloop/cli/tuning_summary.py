@@ -1,0 +1,174 @@
+"""What `voltloop tune` found, for people."""
+
+from collections.abc import Iterator
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from voltloop.rig.summary import name_buses
+from voltloop.tuning.reach import Reach
+from voltloop.tuning.steps import LawTuning
+from voltloop.tuning.sweep import Trial
+from voltloop.tuning.tuner import Tuning
+
+_ROWS_PAST_THE_END = 2
+
+
+def print_tuning(console: Console, tuning: Tuning) -> None:
+    """Print the band, the evidence, and last the step sizes."""
+    low, high = tuning.band_pu
+    console.print(
+        f"{tuning.scenario}: band {low:g} to {high:g} p.u., margin {tuning.margin_pu:g}, "
+        f"T_a = {tuning.max_interval}, T_d = {tuning.max_delay}",
+        style="bold",
+    )
+    console.print(_reach_table(tuning))
+    for line in (*_reach_lines(tuning), *_margin_lines(tuning)):
+        console.print(line)
+    points, seeds = len(tuning.swept_points), tuning.seeds
+    console.print(
+        f"\nSteps to settle: {seeds} seed{'s' * (seeds > 1)} at each of {points} operating "
+        f"point{'s' * (points > 1)}",
+        style="bold",
+    )
+    console.print("* marks the recommended step size; cost is ½qᵀXq over the optimum's.")
+    console.print(_settling_table(tuning))
+    console.print("Step size, Mvar per p.u.²", style="bold")
+    console.print(_step_table(tuning))
+    for line in _step_lines(tuning):
+        console.print(line)
+    for note in tuning.notes:
+        console.print(f"note: {note}", style="yellow")
+
+
+def _reach_table(tuning: Tuning) -> Table:
+    table = Table("operating point", "no control, p.u.", "dual, p.u.", "band", box=box.SIMPLE_HEAD)
+    for point in tuning.points:
+        table.add_row(
+            Text(point.name if point.in_scenario else f"if {point.name}"),
+            *(
+                f"{low:.3f} to {high:.3f}"
+                for low, high in (point.uncontrolled_pu, point.controlled_pu)
+            ),
+            _verdict(point),
+        )
+    return table
+
+
+def _verdict(point: Reach) -> Text:
+    if point.reached_locally:
+        return Text("reached", "green")
+    return Text("not locally", "yellow") if point.reachable else Text("out of reach", "red")
+
+
+def _reach_lines(tuning: Tuning) -> Iterator[str]:
+    if not tuning.left_out_buses:
+        yield "Local control brings every bus of the scenario into the band."
+        return
+    if tuning.reachable:
+        yield "These inverters could bring every bus into the band, but local control does not."
+    else:
+        least_pu = max(point.least_violation_pu for point in tuning.own_points)
+        yield (
+            "The band cannot be reached with these inverters and limits: the best q leaves a bus "
+            f"{least_pu:.4f} p.u. outside it."
+        )
+    yield f"Local control leaves out {name_buses(tuning.left_out_buses)}."
+    failing = [point for point in tuning.own_points if not point.reached_locally]
+    if saturated := list(dict.fromkeys(bus for p in failing for bus in p.saturated_buses)):
+        yield f"At its limit, which no theorem covers: the inverter at {name_buses(saturated)}."
+    if tuning.covering_margin_pu is None:
+        yield "No margin brings them in: that takes more inverters, or larger ones."
+    else:
+        yield f"margin_pu = {tuning.covering_margin_pu:g} brings them in."
+
+
+def _margin_lines(tuning: Tuning) -> Iterator[str]:
+    if tuning.sensor_error_pu is not None:
+        yield (
+            f"For sensors within {tuning.sensor_error_pu:g} p.u., use margin_pu = "
+            f"{tuning.margin_pu:g}. All figures here assume it."
+        )
+
+
+def _settling_table(tuning: Tuning) -> Table:
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column("step size", justify="right")
+    columns = []
+    for law, result in tuning.laws.items():
+        for heading in (f"{law}\nmedian", "slowest", "cost"):
+            table.add_column(heading, justify="right")
+        columns.append({t.step: _cells(t, result, tuning.run_steps) for t in _shown(result)})
+    for step in sorted({step for cells in columns for step in cells}):
+        table.add_row(f"{step:g}", *(c for cells in columns for c in cells.get(step, [""] * 3)))
+    return table
+
+
+def _shown(result: LawTuning) -> list[Trial]:
+    """Leave out the rows far beyond those that hunt or waste."""
+    useful = [t for t in result.trials if not t.hunting_runs and t.cost_ratio < 3]
+    last = result.trials.index(useful[-1]) if useful else 0
+    return result.trials[: last + 1 + _ROWS_PAST_THE_END]
+
+
+def _cells(trial: Trial, result: LawTuning, run_steps: int) -> list[Text | str]:
+    if trial.hunting_runs:
+        return [Text("hunts", "red"), Text(f"{trial.hunting_runs} of {trial.runs}", "red"), ""]
+    chosen = trial.step == result.recommended_step
+    median, slowest = (
+        f"> {run_steps:,}" if steps is None else f"{steps:,}"
+        for steps in (trial.median_steps, trial.slowest_steps)
+    )
+    cells = ("* " * chosen + median, slowest, f"{trial.cost_ratio:.2f}")
+    return [Text(cell, "bold green" if chosen else "") for cell in cells]
+
+
+def _step_table(tuning: Tuning) -> Table:
+    table = Table("", "", box=box.SIMPLE_HEAD)
+    for law in tuning.laws:
+        table.add_column(law, justify="right")
+    results, worst = tuning.laws.values(), tuning.worst_timing
+    table.add_row(
+        "proven",
+        f"any below, for T_a = {worst.max_interval} and T_d = {worst.max_delay}",
+        *(f"{result.proven_step:.5g}" for result in results),
+    )
+    table.add_row(
+        "tested",
+        "largest that never hunted",
+        *(_size(r.largest_stable_step, r.hunting_seen) for r in results),
+    )
+    table.add_row(
+        "tested",
+        "the same at the harshest timing",
+        *(_size(r.harshest_timing_step) for r in results),
+    )
+    table.add_row(
+        "tested", "recommended", *(_size(r.recommended_step) for r in results), style="bold green"
+    )
+    return table
+
+
+def _size(step: float | None, exact: bool = True) -> str:
+    return "none" if step is None else f"{step:g}" if exact else f"≥ {step:g}"
+
+
+def _step_lines(tuning: Tuning) -> Iterator[str]:
+    for law, result in tuning.laws.items():
+        if (step := result.recommended_step) is None:
+            continue
+        trial = next(trial for trial in result.trials if trial.step == step)
+        if trial.slowest_steps is None:
+            time = f"was still creeping after {tuning.run_steps * tuning.period_s:,g} s"
+        else:
+            time = f"settled within {trial.slowest_steps * tuning.period_s:,g} s"
+        yield f"{law}: {step:g} is {step / result.proven_step:.2g} times the bound, and {time}."
+        if step > (result.harshest_timing_step or 0):
+            yield (
+                "  It counts on random gaps and delays. If every board can update at every step at "
+                f"full delay, stay well below {result.harshest_timing_step or result.proven_step:g}."
+            )
+    if any(r.recommended_step and r.recommended_step < r.proven_step for r in tuning.laws.values()):
+        yield "The bound promises convergence on the linear model, not speed or a low cost."

@@ -1,0 +1,1 @@
+"""Settings for a feeder: where inverters go, what they can reach, and which step size to use."""

@@ -1,0 +1,90 @@
+"""Many lockstep runs at once, on linear feeders that differ in v_par and in gain.
+
+The time indices are those of `rig.lockstep`. Arrays are [seed, board, case], so that one board's
+turn under one seed is one row, and only those rows are touched.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from voltloop.grid import Matrix, Vector
+from voltloop.theory.bounds import SteppedLaw
+from voltloop.theory.laws import FloatDual, FloatIntegral
+from voltloop.tuning.clock import Clock, Turns
+
+Cube = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Cases:
+    """v = v_par + gain·Xq, with a column for each case: one step size at one operating point."""
+
+    x: Matrix
+    aim_pu: tuple[float, float]
+    gain: Vector  # [case]
+    v_par_sq: Matrix  # [board, case], as are the rest
+    q_max_mvar: Matrix
+    step: Matrix
+
+
+class Batch:
+    """Every case under every seed, from q = 0."""
+
+    def __init__(self, law: SteppedLaw, cases: Cases, clock: Clock, seeds: int) -> None:
+        shape = (seeds, *cases.v_par_sq.shape)
+        self.law = law
+        self.cases = cases
+        self.q_mvar = np.zeros(shape)
+        self.commanded_mvar = np.zeros(shape)  # q before its actuation delay
+        self.travel_mvar = np.zeros(shape)  # Σ|Δ commanded|
+        self._lambdas = np.zeros((2, *shape))
+        self._tick = 0
+        self._past_xq = np.zeros((clock.drawn.max_delay + clock.late + 1, *shape))
+        actuation = clock.drawn.max_delay if law == "dual" else 0
+        self._past_commanded = np.zeros((actuation + 1, *shape))
+
+    @property
+    def v_sq(self) -> Cube:
+        """The voltages that `q_mvar` causes."""
+        xq: Cube = self._past_xq[self._tick % len(self._past_xq)]
+        return self.cases.v_par_sq + self.cases.gain * xq
+
+    def advance(self, turns: Turns) -> None:
+        cases, rows = self.cases, (turns.seed, turns.board)
+        xq = self._past_xq[(self._tick - turns.measurement_delay) % len(self._past_xq), *rows]
+        commanded = self._update(turns, cases.v_par_sq[turns.board] + cases.gain * xq)
+        self.travel_mvar[rows] += np.abs(commanded - self.commanded_mvar[rows])
+        self.commanded_mvar[rows] = commanded
+        self._tick += 1
+        if (depth := len(self._past_commanded)) > 1:
+            self._past_commanded[self._tick % depth] = self.commanded_mvar
+            commanded = self._past_commanded[(self._tick - turns.actuation_delay) % depth, *rows]
+        self.q_mvar[rows] = commanded
+        np.matmul(cases.x, self.q_mvar, out=self._past_xq[self._tick % len(self._past_xq)])
+
+    def unrest_sq(self) -> Matrix:
+        """Return, by [seed, case], the largest error that some board is still integrating."""
+        low, high = (edge**2 for edge in self.cases.aim_pu)
+        v_sq, q_mvar, limit = self.v_sq, self.q_mvar, self.cases.q_max_mvar
+        if self.law == "dual":  # it also gives q back until the voltage is on the edge again
+            up = np.where(q_mvar < 0, high, low) - v_sq
+            down = v_sq - np.where(q_mvar > 0, low, high)
+        else:
+            up, down = low - v_sq, v_sq - high
+        unrest: Matrix = np.maximum(up * (q_mvar < limit), down * (q_mvar > -limit)).max(axis=1)
+        return unrest
+
+    def _update(self, turns: Turns, v_sq: Matrix) -> Matrix:
+        cases, rows = self.cases, (turns.seed, turns.board)
+        settings = cases.step[turns.board], cases.q_max_mvar[turns.board], cases.aim_pu
+        if self.law == "integral":
+            integral = FloatIntegral(*settings)
+            integral.q_mvar = self.commanded_mvar[rows]
+            return integral.update(v_sq)
+        dual, (low, high) = FloatDual(*settings), self._lambdas
+        dual.lambda_low, dual.lambda_high = low[rows], high[rows]
+        commanded = dual.update(v_sq)
+        low[rows], high[rows] = dual.lambda_low, dual.lambda_high
+        return commanded

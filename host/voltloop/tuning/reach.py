@@ -1,0 +1,173 @@
+"""Whether the band can be reached: by any q within the limits, and by local control."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+
+import daqp
+import numpy as np
+
+from voltloop.errors import InputError, PowerFlowError
+from voltloop.grid import Indices, Matrix, Network, Plant, Vector
+from voltloop.rig.scores import TOLERANCE_PU
+from voltloop.scenario import Scenario
+from voltloop.tuning.points import Point
+from voltloop.tuning.rest import Rest, ac_rest
+
+_MARGIN_GRAIN_PU = 0.0005
+_MAX_ROUNDS = 25
+_NEW_ROWS = 20
+_MAX_RESPONSE_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Reach:
+    """One operating point on the AC model. Local control is `dual`, at rest."""
+
+    name: str
+    in_scenario: bool
+    uncontrolled_pu: tuple[float, float]  # the lowest and the highest bus
+    controlled_pu: tuple[float, float]
+    reachable: bool  # by some q within the limits
+    least_violation_pu: float  # of the best such q
+    reached_locally: bool
+    left_out_buses: list[str]
+    saturated_buses: list[str]
+    q_mvar: dict[str, float]
+
+
+def violation_pu(v_pu: Vector, band_pu: Sequence[float]) -> Vector:
+    """Return how far each bus is outside the band; negative inside it."""
+    return np.maximum(band_pu[0] - v_pu, v_pu - band_pu[1])
+
+
+def response(network: Network, sites: Sequence[str], rows: Indices | None = None) -> Matrix:
+    """Return d(v²)/dq in the linear model, with a row for each bus and a column for each site."""
+    plant, keep = network.plant(sites, "linear"), slice(None) if rows is None else rows
+    base = plant.solve(np.zeros(len(sites)))[keep] ** 2
+    probe_mvar = 1e-4
+    columns = [plant.solve(q)[keep] ** 2 - base for q in probe_mvar * np.eye(len(sites))]
+    return np.array(columns).T / probe_mvar
+
+
+class Reacher:
+    """Answers questions about a scenario's operating points, on one AC plant."""
+
+    def __init__(self, scenario: Scenario, plant: Plant) -> None:
+        self._scenario = scenario
+        self._plant = plant
+        self._band = scenario.spec.band_pu
+
+    def rest(self, point: Point, margin_pu: float) -> Rest:
+        """Return where `dual` rests, and leave the plant at that point's conditions."""
+        self._plant.set_conditions(point.conditions)
+        aim_pu = (self._band[0] + margin_pu, self._band[1] - margin_pu)
+        return ac_rest(self._scenario, self._plant, point.q_max_mvar, aim_pu)
+
+    def reach(self, point: Point, rest: Rest) -> Reach:
+        scenario = self._scenario
+        outside = violation_pu(rest.v_pu, self._band) > TOLERANCE_PU
+        least_pu = self._least_violation_pu(point, rest) if outside.any() else 0.0
+        at_limit = np.abs(rest.q_mvar) >= scenario.q_max_mvar * (1 - 1e-6)
+        return Reach(
+            name=point.name,
+            in_scenario=point.own,
+            uncontrolled_pu=(point.v_min_pu, point.v_max_pu),
+            controlled_pu=(float(rest.v_pu.min()), float(rest.v_pu.max())),
+            reachable=least_pu <= TOLERANCE_PU,
+            least_violation_pu=max(least_pu, 0.0),
+            reached_locally=not outside.any(),
+            left_out_buses=list(compress(scenario.network.buses, outside)),
+            saturated_buses=list(compress(scenario.sites, at_limit)),
+            q_mvar=dict(zip(scenario.sites, rest.q_mvar.tolist(), strict=True)),
+        )
+
+    def covering_margin_pu(self, points: Sequence[Point]) -> float | None:
+        """Return the least margin with which local control brings every bus in, if one does."""
+        margin_pu, last_pu = 0.0, math.inf
+        while margin_pu < (self._band[1] - self._band[0]) / 2:
+            rests = (self.rest(point, margin_pu) for point in points)
+            worst_pu = max(float(violation_pu(rest.v_pu, self._band).max()) for rest in rests)
+            if worst_pu <= TOLERANCE_PU / 2:
+                return margin_pu
+            if worst_pu > last_pu - TOLERANCE_PU / 10:
+                break
+            # A bus without an inverter moves no further than the edge that its neighbours hold.
+            margin_pu, last_pu = _round_up(margin_pu + worst_pu), worst_pu
+        return None
+
+    @cached_property
+    def _rows(self) -> Indices:
+        """The buses whose response is kept: all, unless that would not fit in memory."""
+        count = len(self._scenario.network.buses)
+        stride = math.ceil(count * len(self._scenario.sites) / _MAX_RESPONSE_ENTRIES)
+        return np.arange(0, count, stride)
+
+    @cached_property
+    def _response(self) -> Matrix:
+        """Per q_max of each inverter."""
+        scenario = self._scenario
+        try:
+            return response(scenario.network, scenario.sites, self._rows) * scenario.q_max_mvar
+        except PowerFlowError as error:
+            raise PowerFlowError(f"{scenario.name}: {error}") from None
+
+    def _least_violation_pu(self, point: Point, rest: Rest) -> float:
+        """Minimise the worst violation over q: a QP on the worst buses so far, then AC again."""
+        self._plant.set_conditions(point.conditions)
+        q_max_mvar = self._scenario.q_max_mvar
+        share, v_pu = rest.q_mvar / q_max_mvar, rest.v_pu
+        least_pu = float(violation_pu(v_pu, self._band).max())
+        watched, stride = np.zeros(0, dtype=np.intp), 1.0
+        for _ in range(_MAX_ROUNDS):
+            order = np.argsort(v_pu[self._rows])
+            watched = np.union1d(watched, np.r_[order[:_NEW_ROWS], order[-_NEW_ROWS:]])
+            slopes = self._response[watched]
+            move = stride * self._best_move(
+                slopes, v_pu[self._rows[watched]] ** 2, share, point.q_max_mvar / q_max_mvar
+            )
+            try:
+                v_pu = self._plant.solve((share + move) * q_max_mvar)
+            except PowerFlowError:
+                stride /= 2
+                continue
+            share = share + move
+            least_pu = min(least_pu, float(violation_pu(v_pu, self._band).max()))
+            if least_pu <= 0 or np.abs(slopes @ move).max() < 1e-6:
+                break
+        return least_pu
+
+    def _best_move(self, slopes: Matrix, v_sq: Vector, share: Vector, limit: Vector) -> Vector:
+        """Minimise t + a little of |move|², with every v within t of the band."""
+        count, unit = len(share), float(np.abs(slopes).max()) or 1.0
+        ones, far = np.ones((len(v_sq), 1)), np.full(len(v_sq), 1e30)
+        low, high = ((edge**2 - v_sq) / unit for edge in self._band)
+        solution, _, status, _ = daqp.solve(
+            1e-3 * np.eye(count + 1),
+            np.r_[np.zeros(count), 1.0],
+            np.block([[slopes / unit, ones], [slopes / unit, -ones]]),
+            np.r_[limit - share, 1e30, far, high],
+            np.r_[-limit - share, -0.002 / unit, low, -far],
+        )
+        return np.array(solution[:count]) if status > 0 else 0 * share
+
+
+def margin_for(error_pu: float, covering_pu: float | None, band_pu: Sequence[float]) -> float:
+    """Return a margin that keeps buses in band when every sensor is wrong by up to `error_pu`."""
+    # Two neighbours that err in opposite directions must still agree on some voltage, or they
+    # push against each other up to their limits.
+    room_pu = (band_pu[1] - band_pu[0]) / 2 - error_pu
+    least_pu = _round_up(error_pu + _MARGIN_GRAIN_PU)
+    if least_pu > room_pu:
+        raise InputError(
+            f"--sensor-error: {error_pu:g} p.u. leaves no room in a band of {band_pu[0]:g} to "
+            f"{band_pu[1]:g}; for 0.5 %, give 0.005"
+        )
+    wide_pu = _round_up(least_pu + (covering_pu or 0))
+    return wide_pu if wide_pu <= room_pu else least_pu
+
+
+def _round_up(margin_pu: float) -> float:
+    return round(math.ceil(margin_pu / _MARGIN_GRAIN_PU - 1e-6) * _MARGIN_GRAIN_PU, 6)

@@ -1,0 +1,101 @@
+"""Where `dual` comes to rest on the AC feeder, limits included, found without simulating it."""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from voltloop.errors import PowerFlowError
+from voltloop.grid import Matrix, Plant, Vector
+from voltloop.scenario import Scenario
+
+_CLOSE_SQ = 2e-6
+_MAX_ROUNDS = 40
+_PROBE_SQ = 2e-4
+
+
+@dataclass(frozen=True)
+class Rest:
+    q_mvar: Vector
+    v_pu: Vector  # every bus
+
+
+def linear_rest(
+    x: Matrix, v_par_sq: Vector, aim_pu: tuple[float, float], q_max_mvar: Vector, near: Vector
+) -> Vector:
+    """Return the q at which each inverter is idle in band, holds an edge, or is at its limit.
+
+    That q minimises ½qᵀXq + Σ (v_par − edge)·q within the limits, where `edge` is the band's lower
+    one for q > 0 and its upper one for q < 0. Once the signs are chosen this is a QP, so start
+    with those of `near`, and let in the idle inverters that are out of band until none is.
+    """
+    low, high = aim_pu[0] ** 2, aim_pu[1] ** 2
+    unit_mvar = 1 / np.sqrt(np.diag(x))  # gives the QP a unit diagonal at any voltage level
+    q_mvar = near
+    for done in range(_MAX_ROUNDS):
+        v_sq = v_par_sq + x @ q_mvar
+        wanted = 1.0 * (v_sq < low - _CLOSE_SQ / 10) - (v_sq > high + _CLOSE_SQ / 10)
+        sign = np.where(q_mvar == 0, wanted * (q_max_mvar > 0), np.sign(q_mvar))
+        if not sign.any() or (done and not sign[q_mvar == 0].any()):
+            break
+        at = np.flatnonzero(sign)
+        scale = (sign * unit_mvar)[at]
+        hessian = x[np.ix_(at, at)] * np.outer(scale, scale) + 1e-9 * np.eye(len(at))
+        slope = (v_par_sq - np.where(sign > 0, low, high))[at] * scale
+        size = float(np.abs(slope).max()) or 1.0
+        limit = (q_max_mvar / unit_mvar)[at] / size
+        share = daqp.solve(
+            hessian, slope / size, np.zeros((0, len(at))), limit, 0 * limit, primal_tol=1e-9
+        )[0]
+        q_mvar = np.zeros(len(x))
+        q_mvar[at] = np.where(share > 1e-7, np.minimum(share, limit), 0) * scale * size
+    return q_mvar
+
+
+def ac_rest(
+    scenario: Scenario, plant: Plant, q_max_mvar: Vector, aim_pu: tuple[float, float]
+) -> Rest:
+    """Return the rest under the plant's present conditions, by correcting the linear one."""
+    x = _definite(scenario.x)
+    rest = Rest(0 * q_max_mvar, plant.solve(0 * q_max_mvar))
+    last_move = np.inf
+    for _ in range(_MAX_ROUNDS):
+        v_par_sq = scenario.at_sites(rest.v_pu) ** 2 - x @ rest.q_mvar
+        q_mvar = linear_rest(x, v_par_sq, aim_pu, q_max_mvar, rest.q_mvar)
+        move = float(np.abs(x @ (q_mvar - rest.q_mvar)).max())
+        try:
+            rest = Rest(q_mvar, plant.solve(q_mvar))
+        except PowerFlowError:
+            x = 2 * x
+            continue
+        if move < _CLOSE_SQ:
+            break
+        if move > 0.6 * last_move:  # the feeder is more sensitive than `x`: take shorter strides
+            x = 1.2 * x
+        last_move = move
+    return rest
+
+
+def ac_gain(scenario: Scenario, plant: Plant, q_mvar: Vector) -> float:
+    """Return how many times more sensitive than X the AC feeder is around `q_mvar`; at least 1."""
+    expected = scenario.x.sum(axis=1)
+    probe_mvar = _PROBE_SQ / np.abs(expected).max()
+    felt = np.abs(expected) >= 0.1 * np.abs(expected).max()
+    before, *after = (
+        scenario.at_sites(plant.solve(q_mvar + k * probe_mvar)) ** 2 for k in range(3)
+    )
+    rises = np.diff([before, *after], axis=0)[:, felt] / (probe_mvar * expected[felt])
+    # The lesser of two probes, since a regulator may change its tap during one.
+    return max(1.0, float(rises.max(axis=1).min()))
+
+
+def _definite(x: Matrix) -> Matrix:
+    """Return a symmetric, positive definite stand-in for X; a three-phase X need be neither."""
+    if np.array_equal(x, x.T) and x.min() >= 0:
+        return x
+    values, vectors = np.linalg.eigh((x + x.T) / 2)
+    skew = (x - x.T) / 2
+    twist, axes = np.linalg.eigh(skew.T @ skew)
+    definite: Matrix = (vectors * np.abs(values)) @ vectors.T
+    definite += (axes * np.sqrt(np.abs(twist))) @ axes.T
+    return definite

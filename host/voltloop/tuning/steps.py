@@ -1,0 +1,155 @@
+"""From the sweep's trials to one step size for each law, checked on the rig."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import takewhile
+
+import numpy as np
+
+from voltloop.errors import InputError, PowerFlowError
+from voltloop.rig import runner
+from voltloop.rig.board_settings import GAIN_RANGE
+from voltloop.rig.plan import RunOptions
+from voltloop.scenario import Scenario
+from voltloop.theory.bounds import STEPPED_LAWS, SteppedLaw, proven_step, safe_step
+from voltloop.theory.timing import Timing
+from voltloop.tuning.clock import Clock
+from voltloop.tuning.points import Point
+from voltloop.tuning.sweep import FIRST_SEED, Stand, Sweep, Trial, preferred
+
+SAFETY_FACTOR = 1.5
+_MAX_COST_RATIO = 1.5  # `integral` keeps whatever it overshoots by
+_AS_FAST = 1.05
+_RUNGS = 20
+_LADDER_TOP = 10  # times the limit of a plain delayed integrator
+_PER_DELAY = 1.3  # such an integrator hunts near ε·X = 2 / (1 + 1.3·delay)
+_CHECK_LAGS = 40
+_CHECK_BUDGET = 40_000  # in updates of one in-process board
+_BUSES_PER_UPDATE = 300  # solving this many costs about as much as one such update
+_MAX_CHECKS = 4
+
+
+@dataclass(frozen=True)
+class RigCheck:
+    """One run of the firmware, in process, on the AC model."""
+
+    point: str
+    steps: int
+    settled_step: int | None
+
+
+@dataclass(frozen=True)
+class LawTuning:
+    """Only `proven_step` is proven; the rest is tested. None: no step size on the ladder does."""
+
+    proven_step: float
+    recommended_step: float | None
+    largest_stable_step: float | None
+    hunting_seen: bool  # if not, the largest stable step is merely the ladder's top
+    harshest_timing_step: float | None
+    rig_check: RigCheck | None
+    trials: list[Trial]
+
+
+def step_range(scenario: Scenario) -> tuple[float, float]:
+    """Return the least and the greatest step size that every board's firmware holds."""
+    q_max_mvar = scenario.q_max_mvar
+    low, high = GAIN_RANGE[0] * q_max_mvar.max(), GAIN_RANGE[1] * q_max_mvar.min()
+    if not preferred(low, high):
+        raise InputError(
+            f"{scenario.name}: inverter: q_max_mvar runs from {q_max_mvar.min():g} to "
+            f"{q_max_mvar.max():g}, too far apart for one step size to suit every board's firmware"
+        )
+    return float(low), float(high)
+
+
+class StepFinder:
+    """Holds what the two laws share: the operating points and the drawn timing."""
+
+    def __init__(
+        self, scenario: Scenario, stands: Sequence[Stand], clock: Clock, notes: list[str]
+    ) -> None:
+        self._scenario = scenario
+        self._clock = clock
+        self._notes = notes
+        self._range = step_range(scenario)
+        self._gain = max(stand.gain for stand in stands)
+        self._harshest = Sweep(scenario, stands, clock.at_its_harshest(), _RUNGS)
+        self.sweep = Sweep(scenario, stands, clock, _RUNGS)
+
+    def tune(self, timing: Timing, check_at: Point) -> dict[SteppedLaw, LawTuning]:
+        return {law: self._tune(law, timing, check_at) for law in STEPPED_LAWS}
+
+    def _tune(self, law: SteppedLaw, timing: Timing, check_at: Point) -> LawTuning:
+        # Beside the ladder, try what `run` takes by default, which the firmware's range may cap.
+        low, high = self._range
+        default = min(safe_step(law, self._scenario.x, timing), preferred(low, high)[-1])
+        steps = sorted({default, *self._ladder(law, self._clock)})
+        trials = harshest = self.sweep.trials(law, steps)
+        if self._clock.is_random or self._clock.fixed_intervals:
+            harshest = self._harshest.trials(law, self._ladder(law, self._clock.at_its_harshest()))
+        candidates = _candidates(trials, self._range)
+        if not candidates:
+            self._notes.append(
+                f"`{law}` has no safe step size from {low:.3g} to {high:.3g}, which is what the "
+                "firmware holds with these ratings; it needs shorter delays, a longer period_s or "
+                "smaller inverters"
+            )
+        recommended, check = self._confirm(law, candidates, check_at)
+        return LawTuning(
+            proven_step=proven_step(law, self._scenario.x, timing),
+            recommended_step=recommended,
+            largest_stable_step=_largest_stable(trials),
+            hunting_seen=any(trial.hunting_runs for trial in trials),
+            harshest_timing_step=_largest_stable(harshest),
+            rig_check=check,
+            trials=trials,
+        )
+
+    def _ladder(self, law: SteppedLaw, clock: Clock) -> list[float]:
+        """Return step sizes on both sides of where an integrator with the mean delay hunts."""
+        delays = (2 if law == "dual" else 1) * clock.drawn.max_delay
+        delay = clock.late + (delays if clock.harshest else delays / 2)
+        loop = self._gain * self._scenario.x * (1 + _PER_DELAY * delay * clock.rates)
+        top = _LADDER_TOP * 2 / float(np.linalg.norm(loop, 2))
+        return preferred(top / 1000, top)[-_RUNGS:]
+
+    def _confirm(
+        self, law: SteppedLaw, candidates: list[Trial], point: Point
+    ) -> tuple[float | None, RigCheck | None]:
+        """Return the first candidate that also passes with the firmware and the AC power flow."""
+        clock = self._clock
+        work = 2 + clock.rates.sum() + len(self._scenario.network.buses) / _BUSES_PER_UPDATE
+        affordable, least = int(_CHECK_BUDGET / work), _CHECK_LAGS * clock.lag
+        if candidates and affordable < least:
+            self._notes.append(f"`{law}` was not checked on the rig: one run would take too long")
+            return candidates[0].step, None
+        options = RunOptions(law=law, boards="inprocess", seed=FIRST_SEED - 1)
+        for trial in candidates[: 2 * _MAX_CHECKS : 2]:
+            steps = min(affordable, least + 2 * (trial.slowest_steps or self.sweep.steps))
+            try:
+                summary = runner.run(point.scenario, replace(options, step=trial.step, steps=steps))
+                if not summary.hunting_buses:
+                    return trial.step, RigCheck(point.name, steps, summary.settled_step)
+                what = "hunted"
+            except PowerFlowError:
+                what = "made the voltage collapse"
+            self._notes.append(f"`{law}` at {trial.step:g} passed the sweep, but {what} on the rig")
+        return None, None
+
+
+def _largest_stable(trials: list[Trial]) -> float | None:
+    stable = takewhile(lambda trial: not trial.hunting_runs, trials)
+    return max((trial.step for trial in stable), default=None)
+
+
+def _candidates(trials: list[Trial], held: tuple[float, float]) -> list[Trial]:
+    """Return the quickest trial that is safe and frugal, then those below it to fall back on."""
+    highest = min(held[1], (_largest_stable(trials) or 0) / SAFETY_FACTOR)
+    dearest = _MAX_COST_RATIO * max(1.0, *(trial.cost_ratio for trial in trials[:2]))
+    frugal = takewhile(lambda trial: trial.cost_ratio <= dearest, trials)
+    safe = [trial for trial in frugal if held[0] <= trial.step <= highest]
+    quickest = min((trial.slowest_steps or np.inf for trial in safe), default=np.inf)
+    while safe and (safe[-1].slowest_steps or np.inf) > _AS_FAST * quickest:
+        safe.pop()
+    return safe[::-1]

@@ -1,0 +1,159 @@
+"""Tries a ladder of step sizes at several operating points, under many seeds."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from voltloop.grid import Matrix, Vector
+from voltloop.rig.scores import TOLERANCE_PU
+from voltloop.scenario import Scenario
+from voltloop.theory.bounds import SteppedLaw
+from voltloop.theory.optimum import cost
+from voltloop.tuning.batch import Batch, Cases, Cube
+from voltloop.tuning.clock import Clock, Turns
+
+FIRST_SEED = 1_000_000  # far from those that people type, so that their runs are fresh tests
+_PREFERRED = (1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8)  # ten to a decade
+_TOLERANCE_SQ = 2 * TOLERANCE_PU
+_WINDOW_LAGS = 12
+
+# Work is counted, not timed, so that the result does not depend on the machine. The unit is one
+# array element touched by an update; the weights below are relative to that.
+_BUDGET = 2.5e7
+_PER_TURN = 40
+_PER_IDLE_ELEMENT = 0.06
+_PER_PRODUCT = 0.004
+_MOST_SEEDS, _FEWEST_SEEDS = 32, 2
+_LONGEST_LAGS = (64, 32, 16, 8)
+_RUN_LAGS, _SHORTEST_RUN_LAGS = 120, 60
+_RUN_TICKS = 1200
+
+
+@dataclass(frozen=True)
+class Stand:
+    """An operating point as v = v_par + gain·Xq, which meets the AC feeder where `dual` rests."""
+
+    gain: float
+    v_par_sq: Vector
+    q_max_mvar: Vector
+    rest_mvar: Vector
+    timed: bool  # its settling time is reported; otherwise it only has to be stable
+
+
+@dataclass(frozen=True)
+class Trial:
+    """All the runs at one step size. A time is None if the runs ended first."""
+
+    step: float
+    hunting_runs: int
+    runs: int
+    median_steps: int | None
+    slowest_steps: int | None
+    cost_ratio: float  # ½qᵀXq at the end over the optimum's, at the worst point
+
+
+def preferred(low: float, high: float) -> list[float]:
+    """Return the round numbers from `low` to `high`, each about 1.26 times the last."""
+    decades = range(math.floor(math.log10(low)), math.floor(math.log10(high)) + 1)
+    numbers = (float(f"{digits}e{decade}") for decade in decades for digits in _PREFERRED)
+    return [number for number in numbers if low <= number <= high]
+
+
+class Sweep:
+    """Sizes itself to a fixed budget of work, for ladders of up to `rungs` step sizes."""
+
+    def __init__(self, scenario: Scenario, stands: Sequence[Stand], clock: Clock, rungs: int):
+        self._scenario = scenario
+        self._stands = stands
+        self._true_rates = clock.rates
+        self._columns = rungs * len(stands)
+        most, fewest = (_MOST_SEEDS, _FEWEST_SEEDS) if clock.is_random else (1, 1)
+        for longest_lag in _LONGEST_LAGS:
+            self.clock = clock.coarsened(longest_lag)
+            affordable = _BUDGET / self._work_per_tick()
+            if affordable >= fewest * _RUN_LAGS * self.clock.lag:
+                break
+        wanted = max(_RUN_TICKS, _RUN_LAGS * self.clock.lag)
+        self.seeds = min(max(int(affordable / wanted), fewest), most)
+        shortest = max(_SHORTEST_RUN_LAGS * self.clock.lag, _RUN_TICKS // 4)
+        self._ticks = min(max(int(affordable / self.seeds), shortest), wanted)
+        self.steps = self._ticks * self.clock.stretch
+        self.reduced = self.seeds < most or self._ticks < wanted
+
+    def trials(self, law: SteppedLaw, steps: Sequence[float]) -> list[Trial]:
+        """Run a law at each step size."""
+        batch = Batch(law, self._cases(steps), self.clock, self.seeds)
+        settled_at, hunting = self._watch(batch)
+        q_mvar = batch.q_mvar
+        costs = (q_mvar * (self._scenario.x @ q_mvar)).sum(axis=1) / 2
+        shape = (self.seeds, len(steps), len(self._stands))
+        timed = [stand.timed for stand in self._stands]
+        times = np.where(hunting, np.inf, settled_at).reshape(shape)[:, :, timed]
+        optimal = [cost(self._scenario.x, stand.rest_mvar) for stand in self._stands]
+        ratios = costs.reshape(shape).mean(axis=0) / optimal
+        return [
+            Trial(
+                step=step,
+                hunting_runs=int(hunting.reshape(shape)[:, at].sum()),
+                runs=self.seeds * len(self._stands),
+                median_steps=self._in_steps(np.median(times[:, at], axis=0).max()),
+                slowest_steps=self._in_steps(times[:, at].max()),
+                cost_ratio=round(float(ratios[at].max()), 3),
+            )
+            for at, step in enumerate(steps)
+        ]
+
+    @cached_property
+    def _turns(self) -> list[Turns]:
+        return self.clock.draw(range(FIRST_SEED, FIRST_SEED + self.seeds), self._ticks)
+
+    def _work_per_tick(self) -> float:
+        """For one seed."""
+        boards = len(self._scenario.sites)
+        turns = float(self.clock.rates.sum()) * self.clock.stretch
+        dense = boards * self._columns * (_PER_IDLE_ELEMENT + _PER_PRODUCT * boards)
+        return turns * (self._columns + _PER_TURN * self.clock.is_random) + dense
+
+    def _in_steps(self, ticks: float) -> int | None:
+        return math.ceil(ticks) * self.clock.stretch if math.isfinite(ticks) else None
+
+    def _cases(self, steps: Sequence[float]) -> Cases:
+        stands = list(self._stands) * len(steps)
+        # On a coarsened clock one update stands for several, and moves as far as they would.
+        weight = self._true_rates / self.clock.rates
+        return Cases(
+            x=self._scenario.x,
+            aim_pu=self._scenario.aim_pu,
+            gain=np.array([stand.gain for stand in stands]),
+            v_par_sq=np.column_stack([stand.v_par_sq for stand in stands]),
+            q_max_mvar=np.column_stack([stand.q_max_mvar for stand in stands]),
+            step=np.outer(weight, np.repeat(steps, len(self._stands))),
+        )
+
+    def _watch(self, batch: Batch) -> tuple[Matrix, np.ndarray]:
+        """Return, by [seed, case], the tick from which a run stayed settled, and if it hunts."""
+        lag = self.clock.lag
+        window = max(_WINDOW_LAGS * lag, self._ticks // 10)
+        settled_at = np.zeros((self.seeds, len(batch.cases.gain)))
+        marks, look_at = [], 1
+        for tick, turns in enumerate(self._turns, 1):
+            batch.advance(turns)
+            if tick == look_at:  # every 2 % of the time so far; an odd stride sees both half-swings
+                look_at = min(tick + (tick // 50 | 1), self._ticks)
+                later = look_at if tick < self._ticks else np.inf
+                settled_at[batch.unrest_sq() > _TOLERANCE_SQ] = later
+            if self._ticks - tick in (2 * window, window, 0):
+                marks.append((batch.commanded_mvar.copy(), batch.travel_mvar.copy()))
+        hunting = self._swings(*marks[:2]) & self._swings(*marks[1:])
+        return np.maximum(settled_at, 1), hunting
+
+    def _swings(self, before: tuple[Cube, Cube], after: tuple[Cube, Cube]) -> np.ndarray:
+        """Whether q went back and forth, by more than it drifted and by enough to see."""
+        drift, travel = np.abs(after[0] - before[0]), after[1] - before[1]
+        x = np.abs(self._scenario.x)
+        wasted_sq = (x @ (travel - drift)).max(axis=1)
+        swings: np.ndarray = wasted_sq > np.maximum(2 * _TOLERANCE_SQ, (x @ drift).max(axis=1))
+        return swings
