@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from voltnode import protocol
+
 OPTIMUM_MVAR = -0.7639  # case1, bus 45
 
 
@@ -92,3 +94,14 @@ def test_stray_bytes_and_half_a_frame_do_not_upset_a_board(board):
     q_frac = board.step(1.08).q_frac
     board.send_bytes(b"rst:0x1 \xff\x00\r\n#S7FFFFF0000\r\n#S01AB")
     assert board.step(1.08).q_frac == pytest.approx(2 * q_frac)
+
+
+def test_a_repeated_request_steps_the_law_once(board):
+    board.begin(law="integral")
+    q_frac = board.step(1.125).q_frac
+    frame = protocol.Writer()
+    frame.begin(protocol.STEP, 0xF0)
+    frame.put_text("C000")  # 1.125 p.u.
+    frame.finish()
+    board.send_bytes(3 * bytes(frame.buffer[: frame.size]))
+    assert board.read().q_frac == pytest.approx(2 * q_frac)

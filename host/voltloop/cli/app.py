@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import io
 import signal
 import sys
 from typing import Annotated, NoReturn
@@ -63,6 +64,9 @@ def main() -> None:
     """Run the command line."""
     # Unwind on `kill` as on Ctrl-C, so that boards are released and records closed.
     signal.signal(signal.SIGTERM, lambda number, _frame: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):  # a legacy code page has no ε
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
     try:
         app(prog_name="voltloop")
     except VoltloopError as error:

@@ -17,6 +17,7 @@ from voltloop.theory.timing import Timing
 
 _REALTIME_DELAY = 2  # steps: one until the board's clock comes round, and one to spare
 _SHORTEST_TICK_S = 0.002
+_MAX_PORTS = 120  # each takes up to seven file descriptors, and `select` stops at 1024
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,5 +143,11 @@ def _check(scenario: Scenario, options: RunOptions) -> None:
                 f"only at {', '.join(scenario.sites)}"
             )
     check_distinct(options.ports, "ports")
+    ports = sum(options.ports.get(site, options.boards) != "inprocess" for site in scenario.sites)
+    if ports > _MAX_PORTS:
+        raise InputError(
+            f"{scenario.name}: inverter: {ports} boards on serial ports, and the limit is "
+            f"{_MAX_PORTS}; run the rest with --boards inprocess"
+        )
     if options.realtime and scenario.spec.period_s < _SHORTEST_TICK_S:
         raise InputError(f"{scenario.name}: period_s: real time needs {_SHORTEST_TICK_S} s or more")

@@ -38,12 +38,10 @@ class BoardUnderTest:
         self._full = 1
         self._connect(pool.port(bus))
 
-    def begin(
-        self, *, realtime: bool = False, lease_s: float = _LEASE_S, **values: int | str
-    ) -> None:
+    def begin(self, *, realtime: bool = False, **values: int | str) -> None:
         """Start afresh at q = 0, on the default settings and these."""
         self._remote.begin(
-            "realtime" if realtime else "lockstep", values, drives=False, lease_s=lease_s
+            "realtime" if realtime else "lockstep", values, drives=False, lease_s=_LEASE_S
         )
         self._kind = protocol.OFFER if realtime else protocol.STEP
         self._full = self._remote.telemetry().full

@@ -1,0 +1,109 @@
+"""Traced runs, and a serial line that can be tampered with."""
+
+import os
+import select
+import socket
+import threading
+import time
+from contextlib import suppress
+
+import numpy as np
+
+from voltloop.api import RunOptions, load_scenario, run
+
+BUSES = ("19", "21", "30", "45", "53")
+
+
+def traced(scenario, changes="", on_step=None, **options):
+    """Run in process unless told otherwise; return the summary, q and v by step, and incidents."""
+    if isinstance(scenario, str):
+        scenario = load_scenario(scenario, changes)
+    rows, incidents = [], []
+
+    def watch(row):
+        rows.append(row)
+        if on_step:
+            on_step(row)
+
+    chosen = RunOptions(**{"boards": "inprocess"} | options)
+    summary = run(scenario, chosen, on_step=watch, on_incident=incidents.append)
+    q, v = np.array([r.q_mvar for r in rows]), np.array([r.site_v_pu for r in rows])
+    return summary, q, v, incidents
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+    return result
+
+
+class Line:
+    """A TCP server on loopback in front of a board's terminal. `up` and `down` edit the bytes."""
+
+    def __init__(self, device, up=bytes, down=bytes):
+        self.up, self.down = up, down
+        self._board = os.open(device, os.O_RDWR | os.O_NOCTTY)
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.port = f"socket://127.0.0.1:{self._listener.getsockname()[1]}"
+        self._client = None
+        self._unplugged_until = 0
+        self._open = True
+        self._thread = threading.Thread(target=self._serve)
+        self._thread.start()
+
+    def unplug(self, seconds):
+        self._unplugged_until = time.monotonic() + seconds
+
+    @property
+    def plugged_in(self):
+        return self._client is not None
+
+    def to_host(self, data):
+        with suppress(OSError, AttributeError):
+            self._client.sendall(data)
+
+    def connected(self):
+        """Called for each new client."""
+
+    def _serve(self):
+        while self._open:
+            if self._client and time.monotonic() < self._unplugged_until:
+                self._hang_up()
+            ends = [self._listener, self._board, *([self._client] if self._client else [])]
+            for end in select.select(ends, [], [], 0.01)[0]:
+                if end is self._listener:
+                    self._client = self._listener.accept()[0]
+                    self._client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                    self.connected()
+                elif end is self._board:
+                    data = os.read(self._board, 4096)
+                    if self._client:
+                        self.to_host(self.down(data))
+                else:
+                    self._from_host(end)
+
+    def _from_host(self, client):
+        data = b""
+        with suppress(OSError):
+            data = client.recv(4096)
+        if data:
+            os.write(self._board, self.up(data))
+        elif client is self._client:
+            self._hang_up()
+
+    def _hang_up(self):
+        self._client.close()
+        self._client = None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._open = False
+        self._thread.join()
+        if self._client:
+            self._hang_up()
+        self._listener.close()
+        os.close(self._board)
