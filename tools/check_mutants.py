@@ -1,0 +1,85 @@
+"""Shows that the acceptance suite catches broken firmware.
+
+Each mutant is the firmware with one defect, run on virtual boards under hil_tests/.
+Usage: python tools/check_mutants.py [WORD], where WORD picks mutants by name.
+"""
+
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from voltloop.rig.virtual import copy_firmware
+
+ROOT = Path(__file__).resolve().parents[1]
+TESTS_FAILED = 1  # pytest's exit status; any other failure is the suite's own
+
+
+class Mutant(NamedTuple):
+    name: str
+    file: str
+    good: str
+    bad: str
+
+
+MUTANTS = (
+    Mutant(
+        "flipped sign, integral", "laws.py", "q -= v_sq - self.v_high", "q += v_sq - self.v_high"
+    ),
+    Mutant("flipped sign, dual", "laws.py", "return low - high", "return high - low"),
+    Mutant("missing projection, upper λ", "laws.py", "if high < 0:", "if False:"),
+    Mutant("missing projection, lower λ", "laws.py", "if low < 0:", "if False:"),
+    Mutant("missing clamp, integral", "laws.py", "if q > self.full:", "if False:"),
+    Mutant("missing clamp, dual", "laws.py", "elif high > self.full:", "elif False:"),
+    Mutant(
+        "no stale timeout", "controller.py", "if self._silent_ms == self._stale_ms:", "if False:"
+    ),
+    Mutant("no plausibility check", "sense.py", "if self.v_min <= v <= self.v_max", "if True"),
+    Mutant("repeats step the law", "server.py", "if request != self._last_request:", "if True:"),
+)
+
+
+def first_failure(mutant: Mutant | None) -> str | None:
+    """Run the suite on a mutant, or on the firmware as it is; return the first test to fail."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        copy_firmware(folder)
+        if mutant:
+            path = folder / "voltnode" / mutant.file
+            source = path.read_text(encoding="utf-8")
+            if source.count(mutant.good) != 1:
+                sys.exit(f"{mutant.name}: {mutant.file} must hold {mutant.good!r} exactly once")
+            path.write_text(source.replace(mutant.good, mutant.bad), encoding="utf-8")
+        options = [f"--voltloop-firmware={folder}", f"--voltloop-records={folder / 'records'}"]
+        # The tests of one board come first: they are quick, and cannot hunt for long.
+        quick = [f"hil_tests/test_{name}.py" for name in ("laws", "limits", "safe_states")]
+        command = [sys.executable, "-m", "pytest", "-xq", "-p", "no:cacheprovider", *options]
+        rest = ["hil_tests", *(f"--ignore={path}" for path in quick)]
+        for tests in (quick, rest):
+            done = subprocess.run([*command, *tests], cwd=ROOT, capture_output=True, text=True)
+            if done.returncode:
+                break
+    if done.returncode == 0:
+        return None
+    failed = re.search(r"^FAILED \S+::(\S+)", done.stdout, re.MULTILINE)
+    if done.returncode != TESTS_FAILED or failed is None:
+        sys.exit(f"the suite itself went wrong:\n{done.stdout}{done.stderr}")
+    return failed[1]
+
+
+def main(word: str = "") -> int:
+    if failed := first_failure(None):
+        sys.exit(f"the firmware as it is fails {failed}, so a mutant's failure would prove nothing")
+    survivors = 0
+    for mutant in MUTANTS:
+        if word in mutant.name:
+            failed = first_failure(mutant)
+            survivors += failed is None
+            print(f"{mutant.name:30} {f'caught by {failed}' if failed else 'SURVIVED'}", flush=True)
+    return 1 if survivors else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:2]))
