@@ -4,10 +4,13 @@ import sys
 import time
 
 from voltnode.board import FOREVER, Board
-from voltnode.compat import const
+from voltnode.compat import TYPE_CHECKING, const
 from voltnode.console import Console
 from voltnode.node import Node
 from voltnode.server import Server
+
+if TYPE_CHECKING:
+    from typing import Any
 
 _RESTART_AFTER_MS = const(30000)  # long enough for a host to ask a crashed board why
 
@@ -18,9 +21,9 @@ class App:
     def __init__(self, board: Board) -> None:
         self.board = board
         self.node = Node(board)
-        self._console = Console()
-        self._server = Server(self.node, self._console.write)
-        self._then = time.ticks_ms()
+        self._console = Console(self.node)
+        self.server = Server(self.node, self._console.write)
+        self._then: "Any" = time.ticks_ms()  # the stubs hide that ticks are ints
 
     def turn(self, max_wait_ms: int) -> None:
         """Wait for the console or the next deadline, and do what is due."""
@@ -33,8 +36,8 @@ class App:
         node.advance(time.ticks_diff(now, self._then))
         self._then = now
         if size:
-            self._server.receive(console.buffer, size)
-        self.board.service(now, node.controller.state)
+            self.server.receive(console.buffer, size)
+        self.board.service(self._then, node.controller.state)
 
     def run(self) -> None:
         """Control until something raises. Then rest at zero, answer the host, and restart."""

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 FOREVER = const(-1)  # in place of a wait in ms
 RESET_STATUS = const(75)  # the exit status that asks a virtual board's host for a restart
+STALLS_WHEN_FULL = const(1)  # a poll tells whether the console can take another byte
+STALLS_UNSEEN = const(2)  # a poll always says that it can
 SETTINGS_PATH = "settings.dat"
 
 
@@ -22,7 +24,7 @@ class Board:
         self.name = "virtual"
         self.reset_cause = "power"
         self.max_wait_ms = FOREVER  # the longest that `service` can go uncalled
-        self.sure_write_bytes = 128  # what the console takes at once when it polls as writable
+        self.console_stalls = 0  # or a STALLS_ constant, on a board with outputs to protect
 
     def load(self) -> "Settings | None":
         """Return the stored settings, or None. Raises ValueError if they are damaged."""

@@ -2,21 +2,31 @@
 
 import select
 import sys
+import time
 
-from voltnode.board import FOREVER
-from voltnode.compat import const
+from voltnode.board import FOREVER, STALLS_WHEN_FULL
+from voltnode.compat import TYPE_CHECKING, const
+
+if TYPE_CHECKING:
+    from typing import Any
+
+    from voltnode.node import Node
 
 _CHUNK = const(64)  # read no more at once, so that a flood cannot starve the controller
+_STALL_MS = const(100)  # a UART takes 8 ms for the longest frame
+_MUTE_MS = const(5000)
 
 
 class Console:
     """Raw stdin and stdout. Ctrl-C keeps its meaning."""
 
-    def __init__(self) -> None:
+    def __init__(self, node: "Node") -> None:
+        self._node = node
+        self._stalled_at: "Any" = None  # in ticks
         self.buffer = bytearray(_CHUNK)
         self._byte = bytearray(1)
-        self._input = sys.stdin.buffer
-        self._output = sys.stdout.buffer
+        self._input: "Any" = sys.stdin.buffer  # the stubs lack MicroPython's stream methods
+        self._output: "Any" = sys.stdout.buffer
         self._readable = select.poll()
         self._readable.register(sys.stdin, select.POLLIN)
         self._writable = select.poll()
@@ -26,7 +36,8 @@ class Console:
 
     def read(self, wait_ms: int) -> int:
         """Wait up to `wait_ms` for input, take what has come into `buffer`, and return its size."""
-        buffer, byte, stream, poll = self.buffer, self._byte, self._input, self._readable
+        buffer, byte = self.buffer, self._byte  # four in one assignment would allocate a tuple
+        stream, poll = self._input, self._readable
         size = 0
         while size < _CHUNK:
             # A poll promises one byte only, and a longer read would wait for the rest.
@@ -45,5 +56,25 @@ class Console:
 
     def write(self, data: bytearray, size: int) -> None:
         """Send data[:size], or drop it if nobody is reading: the host will ask again."""
+        node = self._node
+        if node.drives and node.board.console_stalls:
+            self._write_guarded(data, size, node.board.console_stalls == STALLS_WHEN_FULL)
+            return
         for _ in self._writable.ipoll(0):
             self._output.write(data, size)
+
+    def _write_guarded(self, data: bytearray, size: int, poll_is_true: bool) -> None:
+        """USB that is open but unread holds a write for 0.2 to 0.5 s, too long for an output."""
+        stream, poll = self._output, self._writable
+        if poll_is_true:  # but it promises room for one byte only
+            for i in range(size):
+                for _ in poll.ipoll(0):
+                    break
+                else:
+                    return
+                stream.write(data, i, 1)
+            return
+        now = time.ticks_ms()
+        if self._stalled_at is None or not 0 <= time.ticks_diff(now, self._stalled_at) < _MUTE_MS:
+            stream.write(data, size)
+            self._stalled_at = now if time.ticks_diff(time.ticks_ms(), now) > _STALL_MS else None

@@ -30,10 +30,11 @@ class Node:
     def __init__(self, board: "Board") -> None:
         self.board = board
         self.stored: "Settings | None" = None
+        self._on_file: "Settings | None" = None  # kept through a halt: they hold the calibration
         self.reason = "no settings are stored"  # why the node halts when it has no session
         self._halted_state = UNCONFIGURED
         try:
-            self.stored = board.load()
+            self.stored = self._on_file = board.load()
             self.end_session()
         except ValueError as error:
             self._halt(DAMAGED, str(error))
@@ -61,14 +62,14 @@ class Node:
 
     def store(self, changes: "Settings") -> None:
         """Change the stored settings and run on them. Raises ValueError and changes nothing."""
-        values = dict(self.stored or settings.defaults())
+        values = dict(self._on_file or settings.defaults())
         values.update(changes)
         controller = self._build(values)
         self.board.save(values)
         if self.mode == STANDALONE and values["law"] != "none":  # carry q over without a jump
             old = self.controller
             controller.resume_from(rescale(old.q, controller.law.full, old.law.full))
-        self.stored = values
+        self.stored = self._on_file = values
         self.reason = ""
         self._adopt(STANDALONE, values, controller, True)
 
@@ -135,7 +136,7 @@ class Node:
         self._halted_state = state
         self.reason = reason
         values = settings.defaults()
-        self._adopt(HALTED, values, Controller(values, state), False)
+        self._adopt(HALTED, self._on_file or values, Controller(values, state), False)
 
     def _adopt(self, mode: int, values: "Settings", controller: Controller, drives: bool) -> None:
         self.mode = mode
@@ -145,8 +146,8 @@ class Node:
         self.takes_samples = values["source"] == "serial"
         self._clocked = mode in (STANDALONE, REALTIME)
         self._period_ms: int = values["period_ms"]
-        self._due_ms = 0
-        self._since_update_ms = 0
+        self._due_ms: int = 0
+        self._since_update_ms: int = 0
         self._offered = NO_SAMPLE
         self._lease_ms = 0
         self._unheard_ms = 0

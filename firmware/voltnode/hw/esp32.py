@@ -2,6 +2,7 @@
 
 import machine
 
+from voltnode.board import STALLS_UNSEEN
 from voltnode.compat import TYPE_CHECKING, const
 from voltnode.hw.physical import PhysicalBoard
 
@@ -22,6 +23,7 @@ class Esp32Board(PhysicalBoard):
 
     def __init__(self, pins: "Pins") -> None:
         super().__init__(pins, self._read)
+        self.console_stalls = STALLS_UNSEEN
         self.reset_cause = _CAUSES.get(machine.reset_cause(), "power")
         adc = pins["adc"]
         self._adc = machine.ADC(machine.Pin(adc["pin"]), atten=getattr(machine.ADC, adc["atten"]))

@@ -2,6 +2,7 @@
 
 import machine
 
+from voltnode.board import STALLS_WHEN_FULL
 from voltnode.compat import TYPE_CHECKING, const
 from voltnode.hw.physical import PhysicalBoard
 
@@ -22,7 +23,7 @@ class Rp2Board(PhysicalBoard):
     def __init__(self, pins: "Pins") -> None:
         # Given a channel number instead of a Pin, ADC would leave the pad's pull-down on.
         super().__init__(pins, machine.ADC(machine.Pin(pins["adc"]["pin"])).read_u16)
-        self.sure_write_bytes = 1
+        self.console_stalls = STALLS_WHEN_FULL
         self._registers = _WATCHDOG_BASE[pins["chip"]]
         # reset_cause() cannot tell a hang from machine.reset(), and this register can.
         self.reset_cause = _CAUSES[machine.mem32[self._registers + _REASON] & 3]

@@ -36,6 +36,7 @@ class Chip:
         self._resets = self._writes_to_reset = 0
         self._hung = self._reset_due = False
         self._reading = True
+        self._heard_s = self._spoke_s = 0.0
         self._held_read: tuple[int, int] | None = None
         self._held_write: int | None = None
         self._stop = self._mcu.clock.create_alarm(self._device.simulator.stop)
@@ -69,6 +70,9 @@ class Chip:
             for pin in (_ENABLE_PIN, _LED_PIN)
         )
         return duty, enable, led, self._now_s, self._resets
+
+    def turnaround_s(self) -> float:
+        return self._spoke_s - self._heard_s
 
     def reset(self) -> None:
         self._device.hard_reset()
@@ -144,6 +148,8 @@ class Chip:
             self._client = None
 
     def _to_host(self, data: bytes) -> None:
+        if data:
+            self._spoke_s = self._now_s
         if self._client is not None:
             with suppress(OSError):
                 self._client.send(data)
@@ -154,6 +160,7 @@ class Chip:
             self._held_read = (endpoint, size)
             return
         if endpoint:
+            self._heard_s = self._now_s
             size = min(size, _USB_PACKET)
             for byte in self._to_board[:size]:
                 self._cdc.send_serial_byte(byte)

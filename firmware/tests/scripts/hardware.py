@@ -1,0 +1,201 @@
+"""Runs main.py on a fake chip, through the timed events of input.json, and prints what it did.
+
+Time is simulated, and both kinds of ticks wrap soon after the start.
+"""
+
+import json
+import math
+import sys
+import time
+
+import micropython
+from fake_machine import Misuse, Namespace, build
+
+MASK = 0x3FFFFFFF
+TX_FIFO = 256
+
+
+class Restart(BaseException):
+    pass
+
+
+class Finished(BaseException):
+    pass
+
+
+class World:
+    """The clock, the pins, the console's two ends and the voltage on the ADC."""
+
+    def __init__(self, data):
+        self.chip = data["pins"]["chip"]
+        self.events = data["events"]
+        self.trace, self.us, self.locked, self.dead = [], 0, False, False
+        self.adc, self.typed, self.sent, self.unread = [0], b"", b"", None
+        self.next_byte = 0
+        self.power_up("power")
+
+    def power_up(self, cause):
+        self.hard_cause, self.soft = cause, False
+        self.pins = {"gpio": {}, "pwm": {}, "dac": {}}
+        self.watchdog_ms = self.fed_ms = 0
+
+    def lock(self, locked):
+        """Forbid or allow allocation; return how it was."""
+        was, self.locked = self.locked, locked
+        if locked != was:
+            micropython.heap_lock() if locked else micropython.heap_unlock()
+        return was
+
+    def log(self, what, which, value):
+        was = self.lock(False)
+        self.trace.append([self.us // 1000, what, which, value])
+        self.lock(was)
+
+    def set(self, kind, pin, value):
+        if not self.dead and self.pins[kind].get(pin) != value:
+            self.pins[kind][pin] = value
+            self.log(kind, pin, value)
+
+    def restart(self, cause):
+        self.lock(False)
+        self.log("restart", cause, None)
+        for kind, pins in self.pins.items():
+            for pin in pins:
+                self.log(kind, pin, None)
+        self.power_up(cause)
+        self.dead = True  # what the firmware does while this unwinds never happened
+        raise Restart
+
+    def spend(self, us):
+        self.us += us
+        if self.watchdog_ms and self.us // 1000 - self.fed_ms > self.watchdog_ms:
+            self.restart("watchdog")
+        while self.events[0][0] * 1000 <= self.us:
+            was = self.lock(False)
+            _, kind, value = self.events.pop(0)
+            self.lock(value if kind == "lock" else self.happen(kind, value) or was)
+
+    def happen(self, kind, value):
+        if kind == "adc":
+            self.adc = value
+        elif kind == "type":
+            self.typed += value.encode()
+        elif kind == "read":
+            self.unread = None if value else 0
+        elif kind == "stall":
+            self.us += value
+        elif kind == "hang":
+            while True:
+                self.spend(1000)
+        elif kind == "soft_reset":
+            self.soft = True
+            raise Restart
+        else:
+            self.dead = kind == "end"
+            raise {"ctrl_c": KeyboardInterrupt, "bug": ZeroDivisionError, "end": Finished}[kind]
+
+    def convert(self, us):
+        """Return the input in 0.1 mV. `adc` is [mV], or [mV, Hz, (order, mV, phase), ...]."""
+        self.spend(us)
+        was = self.lock(False)
+        if self.adc is None:
+            raise OSError(116)
+        angle = 2 * math.pi * self.adc[1] * self.us / 1e6 if len(self.adc) > 1 else 0
+        result = round(10 * self.adc[0])
+        for order, mv, phase in self.adc[2:]:
+            result += round(10 * mv * math.sin(order * angle + phase))
+        self.lock(was)
+        return result
+
+    def ticks_us(self):
+        self.spend(5 + self.us % 23)
+        return (self.us - 50000) & MASK
+
+    def ticks_ms(self):
+        return (self.us // 1000 - 1500) & MASK
+
+    def readinto(self, buffer):
+        if len(buffer) != 1 or self.next_byte == len(self.typed):
+            raise Misuse("this read would block")
+        buffer[0] = self.typed[self.next_byte]
+        self.next_byte += 1
+        return 1
+
+    def write(self, data, first, count=None):
+        was = self.lock(False)
+        data = bytes(data[:first] if count is None else data[first : first + count])
+        if self.unread is None:
+            self.sent += data
+        else:
+            self.unread += len(data)
+            if self.unread > TX_FIFO:
+                self.log("stall", None, None)
+                self.spend(500000)
+        self.lock(was)
+
+
+class Poll:
+    def register(self, stream, events):
+        self.for_input = events == 1
+
+    def ipoll(self, wait_ms):
+        if not self.for_input:
+            full = world.chip.startswith("rp") and (world.unread or 0) >= TX_FIFO
+            return () if full else (None,)
+        if wait_ms < 0:
+            raise Misuse("an endless wait starves the watchdog")
+        world.spend(20)
+        while world.next_byte == len(world.typed):
+            if not wait_ms:
+                return ()
+            world.spend(1000)
+            wait_ms -= 1
+        return (None,)
+
+
+def boot():
+    for name in [name for name in sys.modules if name.startswith("voltnode")]:
+        del sys.modules[name]
+    world.dead = False
+    stream = Namespace({"buffer": world})
+    fakes = {
+        "sys": {
+            "platform": "rp2" if world.chip.startswith("rp") else "esp32",
+            "implementation": sys.implementation,
+            "print_exception": lambda error: world.log("exception", repr(error), None),
+            "stdin": stream,
+            "stdout": stream,
+        },
+        "select": {"poll": Poll, "POLLIN": 1, "POLLOUT": 4},
+        "time": {name: getattr(time, name) for name in ("ticks_add", "ticks_diff")},
+    }
+    fakes["time"].update(ticks_us=world.ticks_us, ticks_ms=world.ticks_ms)
+    for name, content in fakes.items():
+        sys.modules[name] = Namespace(content)
+    sys.modules["machine"] = build(world)
+    try:
+        with open("board_main.py") as file:
+            exec(file.read(), {})
+    except BaseException as error:
+        world.lock(False)
+        if not isinstance(error, (Exception, KeyboardInterrupt)):
+            raise
+        world.log("repl", type(error).__name__, None)
+    while True:
+        world.spend(10000)
+
+
+with open("input.json") as file:
+    data = json.loads(file.read())
+for path, text in data["files"].items():
+    with open(path, "w") as file:
+        file.write(text)
+world = World(data)
+while True:
+    try:
+        boot()
+    except Restart:
+        pass
+    except Finished:
+        break
+print(json.dumps({"trace": world.trace, "sent": world.sent.decode()}))
