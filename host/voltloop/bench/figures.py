@@ -19,22 +19,16 @@ from bokeh.palettes import interp_palette
 from bokeh.plotting import figure
 
 from voltloop.bench.messages import WINDOW_S, Setup
+from voltloop.bench.view import board_colour
 from voltloop.bench.wording import short
 from voltloop.rig.scores import TOLERANCE_PU
 
-# Clear of the red and blue that mean out of band, and of the ghost's grey.
-_BOARD_COLOURS = ("#7b3294", "#8c6d1f", "#008b8b", "#e08a00", "#d6589f", "#3d4852", "#5a9e1e")
 _LOW, _HIGH = "#1446e0", "#d7191c"
 _IN_BAND = ("#8ec4e6", "#7cc08a", "#ecc56a")  # static/bench.css repeats these five in its key
 _INK, _GHOST, _BAND = "#1c2530", "#8b949e", "#2e9e5b"
 _FONT, _FONT_SIZE = "system-ui, sans-serif", "13px"
 _MAX_LABELS = 12
 _TEXT: dict[str, Any] = {"text_font": {"value": _FONT}, "text_font_size": _FONT_SIZE}
-
-
-def board_colour(index: int) -> str:
-    """Return the colour of a board's card, marker and lines."""
-    return _BOARD_COLOURS[index % len(_BOARD_COLOURS)]
 
 
 def build_figures(setup: Setup) -> list[Any]:
@@ -56,10 +50,11 @@ def _diagram(setup: Setup) -> figure:
         x_above=[node.column for node in above],
         y_above=[node.lane for node in above],
     )
-    width, height = max(max(columns), 4), max(max(lanes) - min(lanes), 4)
+    width, height = max(columns), max(max(lanes) - min(lanes), 4)
+    longest = max(len(short(site)) for site in setup.sites)
     middle = (max(lanes) + min(lanes)) / 2
     plot = _figure(
-        Range1d(-0.05 * width, 1.1 * width),
+        Range1d(-0.05 * width, (1.04 + 0.025 * longest) * width),
         Range1d(middle - 0.6 * height, middle + 0.6 * height),
     )
     plot.axis.visible = plot.grid.visible = False
@@ -100,7 +95,7 @@ def _profile(setup: Setup) -> figure:
         x_above=distance[sketch.parent].tolist(),
     )
     far = float(distance.max()) or 1.0
-    plot = _figure(Range1d(-0.02 * far, 1.07 * far), Range1d(*setup.band_pu, name="v_range"))
+    plot = _figure(Range1d(-0.06 * far, 1.1 * far), Range1d(*setup.band_pu, name="v_range"))
     _add_band(plot, setup)
     colour, dot = _by_voltage(setup), _dot_size(setup)
     plot.segment(

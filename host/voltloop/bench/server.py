@@ -18,7 +18,6 @@ from bokeh.settings import settings as bokeh_settings
 from pydantic import ValidationError
 from tornado import httpserver, netutil, web
 
-from voltloop.bench.figures import build_figures
 from voltloop.bench.messages import Command, Frame, Setup
 from voltloop.bench.pipe import Pipe
 from voltloop.bench.view import View
@@ -69,6 +68,10 @@ class _Files(_Guarded, web.StaticFileHandler):
 
 class _SetupHandler(_Guarded):
     def get(self) -> None:
+        from voltloop.bench.figures import build_figures  # slow: the boards need not wait for it
+
+        if "figures" not in self.settings:
+            self.settings["figures"] = build_figures(self.view.setup)
         self.write(self.view.describe() | {"figures": self.settings["figures"]})
 
 
@@ -134,7 +137,6 @@ def _start(rig: Pipe, view: View, host: str, port: int | None) -> str:
         hosts={name} | (_LOOPBACK_NAMES if ipaddress.ip_address(address).is_loopback else set()),
         rig=rig,
         view=view,
-        figures=build_figures(view.setup),
     )
     httpserver.HTTPServer(app, max_body_size=_MAX_BODY).add_sockets(sockets)
     return f"http://{name}:{port}/"
@@ -157,8 +159,6 @@ async def _serve(rig: Pipe) -> None:
 
 
 def _main() -> None:
-    if hasattr(os, "nice"):
-        os.nice(5)  # the rig and its boards come first
     logging.getLogger("tornado").setLevel(logging.ERROR)
     rig = Pipe(open(os.dup(0), "rb"), open(os.dup(1), "wb"))  # noqa: SIM115, the pipe closes them
     sys.stdout = sys.stderr

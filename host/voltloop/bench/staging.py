@@ -10,7 +10,6 @@ import numpy as np
 from voltloop.rig.board_settings import GAIN_RANGE
 from voltloop.rig.plan import RunOptions, make_plan
 from voltloop.scenario import Scenario, Timeline
-from voltloop.theory.bounds import STEPPED_LAWS
 
 STORY = Path(__file__).with_name("story.toml")
 STORY_NAME = "SCE 56-bus feeder"
@@ -54,7 +53,7 @@ def stage(
     # Planning checks the options, and sums the delays.
     timing = make_plan(scenario, replace(options, law="none", realtime=True)).timing
     quick, written = _quick_step(scenario, timing.max_delay), spec.control.step
-    sizes = {law: options.step or getattr(written, law) or quick for law in STEPPED_LAWS}
+    sizes = {law: options.step or size or quick for law, size in written}
     step = written.model_copy(update=sizes)
     return _changed(scenario, control=spec.control.model_copy(update={"step": step})), notes
 

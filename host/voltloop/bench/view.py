@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from voltloop.bench import messages, wording
-from voltloop.bench.figures import board_colour
 from voltloop.bench.messages import WINDOW_S, Extreme, Frame, Setup
 from voltloop.grid import Vector
 
@@ -19,6 +18,13 @@ Json = dict[str, Any]
 _SAMPLE_S = 0.05  # the history keeps no finer detail
 _SILENT_S = 3.0
 _MAX_MARKS = 50
+# Clear of the red and blue that mean out of band, and of the ghost's grey.
+_BOARD_COLOURS = ("#7b3294", "#8c6d1f", "#008b8b", "#e08a00", "#d6589f", "#3d4852", "#5a9e1e")
+
+
+def board_colour(index: int) -> str:
+    """Return the colour of a board's card, marker and lines."""
+    return _BOARD_COLOURS[index % len(_BOARD_COLOURS)]
 
 
 class View:

@@ -65,14 +65,20 @@ def _why(setup: Setup, frame: Frame, index: int | None) -> str:
     share = abs(board.q_mvar) / setup.q_max_mvar[index]
     if share >= _AT_LIMIT:
         return ", and its inverter is at its limit"
+    if not _outside(setup, frame, index):
+        return ", but its board sees the mean of its phases"
     return f", with {100 * (1 - share):.0f} % of its inverter unused"
+
+
+def _outside(setup: Setup, frame: Frame, index: int) -> bool:
+    low, high = setup.band_pu
+    return not low - TOLERANCE_PU <= frame.site_v_pu[index] <= high + TOLERANCE_PU
 
 
 def card(setup: Setup, frame: Frame, index: int) -> dict[str, object]:
     """Return one board's card."""
     board, (name, scale) = frame.boards[index], unit(setup)
     share = board.q_mvar / float(setup.q_max_mvar[index])
-    v_pu, (low, high) = float(frame.site_v_pu[index]), setup.band_pu
     state, tone = _state(board, share, stopped=frame.controls.paused or bool(frame.failure))
     has_lambdas = frame.controls.law == "dual" and board.link == "up"
     low_text, high_text = (
@@ -83,11 +89,11 @@ def card(setup: Setup, frame: Frame, index: int) -> dict[str, object]:
         "tone": tone,
         "share": share,
         "unplugged": board.link == "unplugged",
-        "outside": not low - TOLERANCE_PU <= v_pu <= high + TOLERANCE_PU,
+        "outside": _outside(setup, frame, index),
         "hint": f"{board.runtime}, {board.kind}",
         "text": {
             "state": state,
-            "v": f"{v_pu:.3f} p.u.",
+            "v": f"{frame.site_v_pu[index]:.3f} p.u.",
             "q": f"{board.q_mvar * scale:+.3f}".replace("-", "−") if share else "0",
             "limit": f"of ±{setup.q_max_mvar[index] * scale:.3g} {name}",
             "lambda-low": low_text,
@@ -100,11 +106,11 @@ def card(setup: Setup, frame: Frame, index: int) -> dict[str, object]:
 def _state(board: BoardState, share: float, *, stopped: bool) -> tuple[str, str]:
     if board.link != "up":
         return _LINK_STATES[board.link], "idle" if board.link == "joining" else "bad"
+    if stopped and board.state in ("running", "waiting", "stale"):
+        return "paused", "idle"
     if board.state == "running":
         return ("at limit", "warn") if abs(share) >= _AT_LIMIT else ("running", "good")
-    if board.state == "waiting" or (stopped and board.state == "stale"):
-        return board.state, "idle"
-    return board.state, "bad"
+    return board.state, "idle" if board.state == "waiting" else "bad"
 
 
 def _link(board: BoardState) -> str:
@@ -118,7 +124,7 @@ def facts(setup: Setup, frame: Frame) -> str:
     """Return the small print: what runs where, how fast, and how ε stands to the theorem."""
     kinds = [f"{_KINDS.get(b.kind, 'on a port')}, {b.runtime}" for b in frame.boards]
     parts = [f"{kinds.count(kind)} × {kind}" for kind in dict.fromkeys(kinds)]
-    parts.append(f"real time, {setup.period_s * 1000:g} ms a tick, {frame.overruns:,} late")
+    parts.append(f"real time, {setup.period_s * 1000:g} ms a tick ({frame.overruns:,} late)")
     if frame.step and frame.proven_step:
         side = "inside" if frame.step < frame.proven_step else "beyond"
         parts.append(f"ε = {frame.step:g}, {side} the proven bound of {frame.proven_step:.2g}")

@@ -7,7 +7,7 @@ const FRAME_MS = 100;
 const RETRY_MS = 1000;
 const TIMEOUT_MS = 10000;
 const SETTLE_MS = 700; // after a move, a slider ignores the rig's older idea of where it is
-const ONE_ROW = 6; // cards
+const ONE_ROW = 5; // cards
 const SLIDERS = {
   load_percent: (value) => `${value} %`,
   pv_percent: (value) => `${value} %`,
@@ -74,12 +74,13 @@ function buildControls(setup) {
 }
 
 function buildCards({ boards }) {
-  byId("cards").classList.toggle("crowded", boards.length > ONE_ROW);
+  const crowded = byId("cards").classList.toggle("crowded", boards.length > ONE_ROW);
   for (const { bus, colour } of boards) {
     const card = byId("card").content.firstElementChild.cloneNode(true);
     const [title, button] = card.querySelectorAll("h3, button");
     card.style.setProperty("--colour", colour);
-    title.textContent = title.title = `Bus ${bus}`;
+    title.title = `Bus ${bus}`;
+    title.textContent = crowded ? bus : title.title;
     button.onclick = () => send({ [isPressed(button) ? "replug" : "unplug"]: bus });
     byId("cards").append(card);
   }
@@ -129,7 +130,7 @@ function show(state, charts) {
   charts.show(state);
 }
 
-const setup = await (await request("setup")).json();
+const setup = await (await fetch("setup")).json();
 buildControls(setup);
 buildCards(setup);
 const charts = await Charts.embed(setup);
