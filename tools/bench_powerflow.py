@@ -2,7 +2,7 @@
 
 A step changes q at five buses, solves to 1e-9 and reads every voltage. The solvers take turns on
 the same steps, so that a noisy machine slows all alike, and each enters with its fastest algorithm.
-Needs the extra `benchmark`.
+Times are processor time. Needs the extra `benchmark`.
 """
 
 import argparse
@@ -204,9 +204,9 @@ def race(feeder: Feeder, rounds: int) -> None:
         reference = None
         for key, step in steps.items():
             step(turn[0])
-            start = time.perf_counter()
+            start = time.process_time()
             voltages = [step(q_mvar) for q_mvar in turn[1:]]
-            seconds[key].append((time.perf_counter() - start) / len(voltages))
+            seconds[key].append((time.process_time() - start) / len(voltages))
             reference = np.array(voltages) if reference is None else reference
             worst_pu[key] = np.maximum(worst_pu[key], np.abs(voltages - reference).max())
     median = {key: statistics.median(times) for key, times in seconds.items()}
@@ -229,9 +229,9 @@ def loading(shape: str, feeder: Feeder) -> None:
         path = feeder.save(Path(folder))
 
         def load() -> float:
-            start = time.perf_counter()
+            start = time.process_time()
             load_network(path, BASE_KV).plant(["1"], "ac").solve(np.zeros(1))
-            return time.perf_counter() - start
+            return time.process_time() - start
 
         seconds = min(load() for _ in range(3))
         tracemalloc.start()

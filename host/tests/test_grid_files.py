@@ -34,6 +34,7 @@ SAME_FEEDER = {
     "utf-32": CLEAN.encode("utf-32"),
     "code page": ("Netz Süd – März\n" + GERMAN).encode("cp1252"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "string terminators": CLEAN.replace("\n", "\0\r\n"),
     "decimal commas": "sep=;\n" + GERMAN,
     "grouped digits": GERMAN.replace("1200", "1.200"),
     "quoted groups": CLEAN.replace("1200", '"1,200"'),

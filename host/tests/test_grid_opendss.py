@@ -131,9 +131,9 @@ def test_a_windows_project_loads_without_writing_files_or_changing_folder(tmp_pa
     (tmp_path / "Model/Master.DSS").write_text(CIRCUIT + extras, encoding="utf-16")
     monkeypatch.chdir(tmp_path)
     run = "Compile (model\\master.dss) ! ok\n/* Clear\nClear */\nSolve\nsh voltages\nExport Y y.csv"
-    network = load(tmp_path, run + "\nSave circuit\nPlot profile")
+    network = load(tmp_path, run + "\nSave circuit\nPlot profile\nSet mode=yearly\nSolve")
     assert network.plant([], "ac").solve(NO_Q) == engines_own(network, CIRCUIT)
-    assert "export, plot, save, show" in network.notes[0]
+    assert "export, mode=yearly, plot, save, show" in network.notes[0]
     assert Path.cwd() == tmp_path
     assert {it.name for it in tmp_path.rglob("*")} == {
         "Model",
@@ -171,7 +171,12 @@ def test_a_connection_that_cannot_be_made_is_refused(tmp_path):
 def test_nodes_beyond_an_open_switch_are_left_out_and_noted(tmp_path):
     network = load(tmp_path, CIRCUIT + "Open Line.spur 1")
     assert network.indices("tip") == ()
-    assert network.notes == ["own.dss: left out nodes with no supply: tip.2"]
+    assert network.notes[0] == "own.dss: left out nodes with no supply: tip.2"
+
+
+def test_a_lowest_voltage_that_is_only_measured_to_a_distant_ground_is_noted(tmp_path):
+    network = load(tmp_path, CIRCUIT + "New Load.mill bus1=plant conn=delta kv=0.48 kw=600 pf=0.6")
+    assert "bus plant is not grounded" in network.notes[0]
 
 
 def test_virtual_boards_bring_their_nodes_of_the_123_bus_feeder_back_into_band(tmp_path):

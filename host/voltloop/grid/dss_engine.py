@@ -97,7 +97,7 @@ class Engine:
         return float(self._dss.Bus.kVBase())
 
     def is_grounded(self, bus: str) -> bool:
-        """Tell whether current can return from this bus through the ground. Call `reload` next."""
+        """Tell whether current can return from this bus through the ground."""
         self._dss.Circuit.SetActiveBus(bus)
         self._dss.Bus.ZscRefresh()
         zero, positive = np.hypot(*self._dss.Bus.Zsc0()), np.hypot(*self._dss.Bus.Zsc1())

@@ -26,6 +26,7 @@ _ARGUMENT = r"""(?:"([^"]*)"|'([^']*)'|\(([^)]*)\)|\[([^]]*)\]|\{([^}]*)\}|([^\s
 _FILE_ARGUMENT = re.compile(rf"\s*(?:file\s*=\s*)?{_ARGUMENT}", re.IGNORECASE)
 _DATA_FILE = re.compile(rf"\b((?:csv|sng|dbl|pqcsv)?file)\s*=\s*{_ARGUMENT}", re.IGNORECASE)
 _DATA_PATH = re.compile(rf"\bdatapath\s*=\s*{_ARGUMENT}", re.IGNORECASE)
+_STUDY = re.compile(r"""\bmode\s*=\s*(?!["']?snap)[^\s,]+""", re.IGNORECASE)
 _VERB = re.compile(r"(\w+)(?![\w.])(?!\s*=)")
 
 
@@ -69,6 +70,9 @@ class DssScript:
             else:
                 if verb == "set" and (data_path := _DATA_PATH.search(line)):
                     folder, line = _find(place, folder, data_path), _DATA_PATH.sub("", line)
+                if verb in ("set", "solve") and (study := _STUDY.search(line)):
+                    self.left_out.add(study[0].lower())  # a yearly run takes minutes
+                    line = _STUDY.sub("", line)
                 self.commands.append(Command(place, _with_full_paths(place, folder, line)))
 
     def _split(self, line: str) -> tuple[str, str]:

@@ -43,10 +43,21 @@ class DssNetwork:
         dropped = {
             "nodes with no supply": [node for node in phases if v_pu[node] <= _DEAD_PU],
             "the voltages of neutral nodes": sorted(set(v_pu) - set(phases)),
-            "commands that only report or draw": sorted(self.script.left_out),
+            "reports, drawings and studies": sorted(self.script.left_out),
         }
         self.notes = notes + left_out(self.name, dropped)
         self._grounded: dict[str, bool] = {}
+        lowest = min(self.buses, key=v_pu.__getitem__).partition(".")[0]
+        if not self._is_grounded(lowest):
+            self.notes.append(
+                f"{self.name}: bus {lowest} is not grounded, and voltages are measured to ground:"
+                " they can be far from the line-to-line ones there"
+            )
+
+    def _is_grounded(self, bus: str) -> bool:
+        if bus not in self._grounded:
+            self._grounded[bus] = self._engine.is_grounded(bus)
+        return self._grounded[bus]
 
     def indices(self, site: str) -> tuple[int, ...]:
         bus, *wanted = site.lower().split(".")
@@ -65,9 +76,7 @@ class DssNetwork:
         """Return the node pairs that share a site's power equally, each with its nominal kV."""
         nodes = self.nodes(site)
         bus = nodes[0].partition(".")[0]
-        if bus not in self._grounded:
-            self._grounded[bus] = self._engine.is_grounded(bus)
-        if self._grounded[bus]:
+        if self._is_grounded(bus):
             return [(f"{node}.0", self._phase_kv[bus]) for node in nodes]
         if len(nodes) == 1:
             raise InputError(

@@ -41,6 +41,7 @@ def decode_file(path: Path) -> tuple[str, str]:
     text, encoding = _decode(path, data)
     # DOS tools end a file with Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\0\n", "\n")  # some exporters write a string's terminator too
     found = [at for at in map(text.find, _CONTROL_CHARACTERS) if at >= 0]
     if found:
         line = text.count("\n", 0, min(found)) + 1
