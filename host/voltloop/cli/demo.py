@@ -85,14 +85,11 @@ def _table(comparison: "Comparison") -> Table:
     table.add_column("result")
     table.add_row("before", *extremes(first["v_before_pu"]), "0")
     for law, run in comparison.laws.items():
-        result = outcome(run)
-        if run["passed"]:
-            result += f" after {run['seconds_out_of_band']:g} s"
         table.add_row(
             law,
             *extremes(run["v_pu"]),
             f"{sum(map(abs, run['q_mvar'].values())):.3f}",
-            Text(result, "bold green" if run["passed"] else "bold red"),
+            Text(outcome(run), "bold green" if run["passed"] else "bold red"),
         )
     return table
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart, then four darker ones.
 COLOURS = (
@@ -58,9 +59,16 @@ def shorten(text: str, width: int) -> str:
 
 
 def draw_band(axes: Axes, band_pu: Sequence[float]) -> None:
+    """Draw the band after the voltages. An edge that they keep far from does not widen the view."""
     low, high = band_pu
+    least, greatest = axes.dataLim.intervaly
+    gaps = {low: least - low, high: high - greatest}
     for edge, label in ((low, f"band, {low:g} to {high:g}"), (high, None)):
-        axes.axhline(edge, color="black", linestyle="--", linewidth=1, label=label, zorder=3)
+        line = Line2D([0, 1], [edge, edge], color="black", linestyle="--", linewidth=1, zorder=3)
+        axes.add_artist(line).set(transform=axes.get_yaxis_transform(), label=label)
+        if gaps[edge] <= max(0.4 * (high - low), min(gaps.values())):
+            axes.update_datalim([(0, edge)], updatex=False)
+    axes.autoscale(axis="y")
 
 
 def legend_beside(axes: Axes) -> None:

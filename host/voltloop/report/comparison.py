@@ -1,5 +1,6 @@
 """Runs of one scenario under several laws, side by side."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,12 +46,20 @@ def comparison_plot(records: Sequence[Record]) -> bytes:
 
 
 def outcome(results: Results) -> str:
-    """Say in a few words how a run ended."""
+    """Say in a few words how a run went."""
     if outside := len(results["out_of_band_buses"]):
-        return f"{outside} of {len(results['v_pu'])} buses out of band"
-    if results["hunting_buses"]:
-        return "hunting"
-    return "in band" if results["passed"] else "in band, but failed"
+        return f"{outside} of {len(results['v_pu'])} buses end out of band"
+    if not results["passed"]:
+        return "hunting" if results["hunting_buses"] else "ends in band, but fails a check"
+    if not (seconds := results["seconds_out_of_band"]):
+        return "always in band"
+    return f"{'in band after' if _held(results) else 'out of band for'} {duration(seconds)}"
+
+
+def _held(results: Results) -> bool:
+    """Whether the run passed, and was out of band only on its way in."""
+    settled_s = (results["settled_step"] or 0) * results["period_s"]
+    return bool(results["passed"] and math.isclose(results["seconds_out_of_band"], settled_s))
 
 
 def _draw_runs(figure: FigureBase, traces: Sequence[Trace]) -> None:
@@ -62,12 +71,12 @@ def _draw_runs(figure: FigureBase, traces: Sequence[Trace]) -> None:
         draw_run(v_axes, q_axes, trace, colours)
         v_axes.set_title(LAW_TITLES[results["law"]], fontweight="bold", pad=20)
         v_axes.annotate(
-            f"ends: {outcome(results)}",
+            outcome(results),
             (0, 1),
             (0, 6),
             "axes fraction",
             "offset points",
-            color=_GOOD if results["passed"] else ALARM,
+            color=_GOOD if _held(results) else ALARM,
         )
         handles, labels = v_axes.get_legend_handles_labels()
         legend |= zip(labels, handles, strict=True)

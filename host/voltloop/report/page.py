@@ -88,7 +88,7 @@ def _render(record: Record) -> str:
 def _plots(trace: Trace) -> Iterator[tuple[bytes, str]]:
     caption = "Voltage against the band, and each inverter's reactive power."
     if trace.stride > 1:
-        caption += f" Of every {trace.stride:,} steps it draws the least and the greatest value."
+        caption += f" Thinned to the extremes of every {trace.stride:,} steps."
     yield run_plot(trace), caption
     if trace.stride > 1 and trace.violation_pu.any():
         yield _close_up(trace), "The steps around the worst violation, one by one."

@@ -12,6 +12,7 @@ from voltloop.report.measures import Unit, model_name, q_unit, time_unit
 from voltloop.report.trace import MAX_BINS, Trace, read_trace
 
 _CROWD = "#8fa6b8"  # for buses beyond the colours that can be told apart
+_BEYOND = "beyond the band"
 _NAMED_IN_A_CROWD = 5
 _MAX_LABELLED_BUSES = 60
 
@@ -21,22 +22,20 @@ def save_run_plot(record: Record, path: Path) -> None:
     path.write_bytes(run_plot(read_trace(record)))
 
 
-def run_plot(trace: Trace, title: str | None = None, time: Unit | None = None) -> bytes:
+def run_plot(trace: Trace, title: str | None = None) -> bytes:
     """Return the plot as PNG."""
     with canvas(9.5, 6) as figure:
         v_axes, q_axes = figure.subplots(2, sharex=True, height_ratios=(3, 2))
-        draw_run(v_axes, q_axes, trace, bus_colours(trace), time)
+        draw_run(v_axes, q_axes, trace, bus_colours(trace))
         v_axes.set_title(title or _title(trace))
         legend_beside(v_axes)
         return png(figure)
 
 
-def draw_run(
-    v_axes: Axes, q_axes: Axes, trace: Trace, colours: Mapping[str, str], time: Unit | None = None
-) -> None:
+def draw_run(v_axes: Axes, q_axes: Axes, trace: Trace, colours: Mapping[str, str]) -> None:
     """Draw the voltages on one axes and q on another, each bus in one colour on both."""
     run, (start_s, end_s) = trace.record.run, trace.span_s
-    time = time or time_unit(end_s - start_s)
+    time = time_unit(end_s - start_s)
     q = q_unit(max(inverter["q_max_mvar"] for inverter in run["scenario"]["inverter"]))
     at_sites = {bus: colour for bus, colour in colours.items() if bus in run["sites"]}
     _draw_lines(v_axes, trace, v_column, colours, time, Unit("p.u.", 1))
@@ -132,12 +131,12 @@ def _draw_envelope(axes: Axes, trace: Trace, time: Unit) -> None:
     """Shade the range of all buses, in red where it is beyond the band."""
     low, high = trace.record.run["scenario"]["band_pu"]
     v_min, v_max = trace.low("v_min_pu"), trace.high("v_max_pu")
-    beyond = "beyond the band" if trace.violation_pu.any() else None
-    for lower, upper, colour, alpha, label in (
-        (v_min.clip(low, high), v_max.clip(low, high), "#8899aa", 0.2, "range of all buses"),
-        (v_min.clip(max=low), v_max.clip(max=low), ALARM, 0.3, beyond),
-        (v_min.clip(min=high), v_max.clip(min=high), ALARM, 0.3, None),
-    ):
+    layers = [(v_min.clip(low, high), v_max.clip(low, high), "#8899aa", 0.2, "range of all buses")]
+    if (v_min < low).any():
+        layers.append((v_min.clip(max=low), v_max.clip(max=low), ALARM, 0.3, _BEYOND))
+    if (v_max > high).any():
+        layers.append((v_min.clip(min=high), v_max.clip(min=high), ALARM, 0.3, _BEYOND))
+    for number, (lower, upper, colour, alpha, label) in enumerate(layers):
         axes.fill_between(
             trace.time_s / time.size,
             lower,
@@ -146,7 +145,7 @@ def _draw_envelope(axes: Axes, trace: Trace, time: Unit) -> None:
             color=colour,
             alpha=alpha,
             linewidth=8 if len(lower) == 1 else 0,
-            label=label,
+            label=label if number < 2 else None,  # one entry serves both sides
         )
 
 

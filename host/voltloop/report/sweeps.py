@@ -45,7 +45,6 @@ def growth_plot(
         v_axes, q_axes = figure.subplots(2, sharex=True, height_ratios=(3, 2))
         _draw_laws(v_axes, sizes, settled, v_column(bus))
         _draw_laws(q_axes, sizes, settled, q_column(bus))
-        v_axes.set_ylim(v_axes.get_ylim())  # the far edge of the band would squeeze the lines
         draw_band(v_axes, band_pu)
         limit = q_axes.axhline(limit_mvar, color="black", linestyle=":", linewidth=1)
         q_axes.legend([limit], ["the inverter's limit"], loc="upper left", bbox_to_anchor=(1.01, 1))

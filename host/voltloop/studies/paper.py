@@ -91,9 +91,8 @@ class _Paper:
         trace = read_trace(open_record(self.out / name))
         inside = _in_band(trace, trace.record.run["sites"])
         exits = int((inside[:-1] & ~inside[1:]).sum())
-        finding = f"ends {outcome(summary)}"
-        if summary["settled_step"] is not None:
-            finding += f"; settled at step {summary['settled_step']}"
+        settled = summary["settled_step"]
+        finding = f"in band from step {settled}" if summary["passed"] else outcome(summary)
         finding += f"; cost {summary['cost']:.5f}"
         if summary["saturated_buses"]:
             finding += f"; {name_buses(summary['saturated_buses'])} at the limit"
