@@ -6,6 +6,7 @@ python tools/bench_firmware.py RPI_PICO.uf2
 import argparse
 import os
 import statistics
+import time
 from pathlib import Path
 
 from voltloop.device.boardfile import load_board
@@ -19,6 +20,7 @@ _ON_BOARD = Path(__file__).resolve().parents[1] / "firmware" / "benchmark.py"
 _LAWS = ("integral", "dual", "droop")
 _COUNTS = (40632, 41069, 43254, 44128, 46312, 46749, 45001, 42380)  # 0.93 to 1.07 p.u.
 _TIMEOUT_S = 300
+_SETTLE_S = 0.003  # of chip time, so that each request finds the board waiting
 _WEIGH = """\
 import gc
 gc.collect()
@@ -34,7 +36,10 @@ def turnaround_us(pico: EmulatedPico, board: RemoteBoard, law: str, drives: bool
     """Return the median time from a request's USB packet to the end of the reply."""
     board.begin("lockstep", {"law": law}, drives=drives, lease_s=600)
     times = []
-    for counts in _COUNTS * 3:
+    for counts in _COUNTS * 2:
+        idle_at_s = pico.pins().time_s + _SETTLE_S
+        while pico.pins().time_s < idle_at_s:
+            time.sleep(0.01)
         board.link.request(protocol.STEP, f"{counts:04X}")
         times.append(pico.turnaround_s() * 1e6)
     return statistics.median(times)

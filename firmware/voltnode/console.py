@@ -4,7 +4,7 @@ import select
 import sys
 import time
 
-from voltnode.board import FOREVER, STALLS_WHEN_FULL
+from voltnode.board import STALLS_WHEN_FULL
 from voltnode.compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
@@ -35,14 +35,14 @@ class Console:
         self._writable.ipoll(0)
 
     def read(self, wait_ms: int) -> int:
-        """Wait up to `wait_ms` for input, take what has come into `buffer`, and return its size."""
+        """Wait `wait_ms` or FOREVER for input, take what has come, and return its size."""
         buffer, byte = self.buffer, self._byte  # four in one assignment would allocate a tuple
         stream, poll = self._input, self._readable
         size = 0
         while size < _CHUNK:
             # A poll promises one byte only, and a longer read would wait for the rest.
             # With no deadline, a plain read wakes sooner than a poll does.
-            if wait_ms != FOREVER:
+            if wait_ms >= 0:
                 for _ in poll.ipoll(wait_ms):
                     break
                 else:
@@ -55,26 +55,28 @@ class Console:
         return size
 
     def write(self, data: bytearray, size: int) -> None:
-        """Send data[:size], or drop it if nobody is reading: the host will ask again."""
-        node = self._node
-        if node.drives and node.board.console_stalls:
-            self._write_guarded(data, size, node.board.console_stalls == STALLS_WHEN_FULL)
-            return
-        for _ in self._writable.ipoll(0):
-            self._output.write(data, size)
+        """Send data[:size], or drop it if nobody is reading: the host will ask again.
 
-    def _write_guarded(self, data: bytearray, size: int, poll_is_true: bool) -> None:
-        """USB that is open but unread holds a write for 0.2 to 0.5 s, too long for an output."""
-        stream, poll = self._output, self._writable
-        if poll_is_true:  # but it promises room for one byte only
-            for i in range(size):
-                for _ in poll.ipoll(0):
-                    break
-                else:
-                    return
-                stream.write(data, i, 1)
-            return
+        USB that is open but unread holds a write for 0.2 to 0.5 s. A board that is driving an
+        output takes a slower way round that.
+        """
+        stalls = self._node.drives and self._node.board.console_stalls
+        if not stalls:
+            if any(self._writable.ipoll(0)):
+                self._output.write(data, size)
+        elif stalls == STALLS_WHEN_FULL:
+            self._write_bytewise(data, size)
+        else:
+            self._write_unless_muted(data, size)
+
+    def _write_bytewise(self, data: bytearray, size: int) -> None:
+        sent = 0
+        while sent < size and any(self._writable.ipoll(0)):  # which promises room for one byte
+            self._output.write(data, sent, 1)
+            sent += 1
+
+    def _write_unless_muted(self, data: bytearray, size: int) -> None:
         now = time.ticks_ms()
         if self._stalled_at is None or not 0 <= time.ticks_diff(now, self._stalled_at) < _MUTE_MS:
-            stream.write(data, size)
+            self._output.write(data, size)
             self._stalled_at = now if time.ticks_diff(time.ticks_ms(), now) > _STALL_MS else None

@@ -33,6 +33,7 @@ class Node:
         self._on_file: "Settings | None" = None  # kept through a halt: they hold the calibration
         self.reason = "no settings are stored"  # why the node halts when it has no session
         self._halted_state = UNCONFIGURED
+        self._due_ms = self._since_update_ms = 0
         try:
             self.stored = self._on_file = board.load()
             self.end_session()
@@ -146,8 +147,7 @@ class Node:
         self.takes_samples = values["source"] == "serial"
         self._clocked = mode in (STANDALONE, REALTIME)
         self._period_ms: int = values["period_ms"]
-        self._due_ms: int = 0
-        self._since_update_ms: int = 0
+        self._due_ms = self._since_update_ms = 0
         self._offered = NO_SAMPLE
         self._lease_ms = 0
         self._unheard_ms = 0

@@ -46,8 +46,9 @@ _CRC_TABLE = array("H", [_crc_entry(byte) for byte in range(256)])
 def crc16(data: "bytes | bytearray", start: int, end: int) -> int:
     """Return the CRC-16/MODBUS of data[start:end]."""
     crc, table = 0xFFFF, _CRC_TABLE
-    for i in range(start, end):
-        crc = (crc >> 8) ^ table[(crc ^ data[i]) & 255]
+    while start < end:
+        crc = table[(data[start] ^ crc) & 255] ^ (crc >> 8)
+        start += 1
     return crc
 
 

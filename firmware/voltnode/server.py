@@ -1,4 +1,8 @@
-"""Answers the host's requests: bytes in, bytes out. Samples and telemetry allocate nothing."""
+"""Answers the host's requests: bytes in, bytes out. Samples and telemetry allocate nothing.
+
+A sample's functions are kept small: MicroPython puts a frame of over 11 words on the heap for the
+length of the call, and on a fragmented heap the search for room is slow.
+"""
 
 import sys
 
@@ -31,36 +35,39 @@ class Server:
 
     def receive(self, data: "bytes | bytearray", size: int) -> None:
         """Take the next bytes from the host, in pieces of any size."""
-        reader, writer, position = self._reader, self._writer, 0
+        reader, position = self._reader, 0
         while position < size:
             position = reader.feed(data, position, size)
-            kind = reader.kind
-            if kind < 65 or kind > 90:  # no frame, or an echo of a reply
-                continue
-            self._node.heard_host()
-            request = reader.seq << 16 | reader.crc
-            if request != self._last_request:  # a repeat gets the reply that is still in the buffer
-                writer.begin(kind | REPLY, reader.seq)
+            if 65 <= reader.kind <= 90:  # else no frame, or an echo of a reply
+                self._serve(reader.kind)
+
+    def _serve(self, kind: int) -> None:
+        writer = self._writer
+        self._node.heard_host()
+        request = self._reader.seq << 16 | self._reader.crc
+        if request != self._last_request:  # a repeat gets the reply that is still in the buffer
+            writer.begin(kind | REPLY, self._reader.seq)
+            # `kind in (...)` would allocate a tuple.
+            if kind == STEP or kind == OFFER or kind == VOLTAGE:  # noqa: SIM109
+                self._sample(kind)
+            elif kind == protocol.TELEMETRY:
+                self._telemetry()
+            else:
                 self._answer(kind)
-                writer.finish()
-                self._last_request = request
-            self._send(writer.buffer, writer.size)
-            if kind == protocol.RESET:
-                self._node.board.drive(0, False)
-                self._node.board.reset()
+            writer.finish()
+            self._last_request = request
+        self._send(writer.buffer, writer.size)
+        if kind == protocol.RESET:
+            self._node.board.drive(0, False)
+            self._node.board.reset()
 
     def _answer(self, kind: int) -> None:
-        if kind == STEP or kind == OFFER or kind == VOLTAGE:  # noqa: SIM109  # a tuple allocates
-            self._sample(kind)
-        elif kind == protocol.TELEMETRY:
-            self._telemetry()
-        else:
-            try:
-                self._writer.put_text(self._command(kind, self._reader.text()))
-            except ValueError as error:
-                self._refuse(str(error))
-            except OSError as error:
-                self._refuse("storage failed: %s" % error)
+        try:
+            self._writer.put_text(self._command(kind, self._reader.text()))
+        except ValueError as error:
+            self._refuse(str(error))
+        except OSError as error:
+            self._refuse("storage failed: %s" % error)
 
     def _sample(self, kind: int) -> None:
         node, reader, writer = self._node, self._reader, self._writer

@@ -13,6 +13,7 @@ from fake_machine import Misuse, Namespace, build
 
 MASK = 0x3FFFFFFF
 TX_FIFO = 256
+READY = ((None, 1),)
 
 
 class Restart(BaseException):
@@ -141,7 +142,7 @@ class Poll:
     def ipoll(self, wait_ms):
         if not self.for_input:
             full = world.chip.startswith("rp") and (world.unread or 0) >= TX_FIFO
-            return () if full else (None,)
+            return () if full else READY
         if wait_ms < 0:
             raise Misuse("an endless wait starves the watchdog")
         world.spend(20)
@@ -150,7 +151,7 @@ class Poll:
                 return ()
             world.spend(1000)
             wait_ms -= 1
-        return (None,)
+        return READY
 
 
 def boot():

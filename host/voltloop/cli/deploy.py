@@ -59,20 +59,20 @@ def deploy(
     """
     from voltloop.device import deploy as deploying
     from voltloop.device import targets as choosing
-    from voltloop.rig.rigfile import RigFile, load_rig, parse_ports
+    from voltloop.rig.rigfile import join_options
 
-    file = load_rig(rig) if rig else RigFile()
     if scenario is None:
         if rig or law or step is not None:
             raise InputError("--rig, --law and --step need a scenario; or use `voltloop configure`")
         targets = [choosing.one_board(boards, ports or [])]
     else:
         loaded = open_scenario(scenario)
-        by_bus = file.ports | parse_ports(ports or [])
-        targets = choosing.scenario_boards(loaded, boards, by_bus, law, step)
+        file = join_options(rig, None, ports or [], timeout_s)
+        timeout_s = file.timeout_s
+        targets = choosing.scenario_boards(loaded, boards, file.ports, law, step)
         if left := [bus for bus in loaded.sites if all(bus != t.bus for t in targets)]:
             note(f"no board is deployed for bus {', '.join(left)}: no port is given")
-    timeout_s = timeout_s or file.timeout_s or deploying.DEFAULT_TIMEOUT_S
+    timeout_s = timeout_s or deploying.DEFAULT_TIMEOUT_S
 
     results: list[dict[str, object]] = []
     for index, target in enumerate(targets):

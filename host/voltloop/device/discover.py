@@ -10,7 +10,7 @@ from serial.tools.list_ports_common import ListPortInfo
 
 from voltloop.errors import RigError
 from voltloop.rig.link import AtReplError, NoReplyError
-from voltloop.rig.ports import resolve
+from voltloop.rig.ports import PortError, resolve
 from voltloop.rig.remote import RemoteBoard
 
 _LIKELY_VENDORS = {0x2E8A: "Raspberry Pi", 0x303A: "Espressif"}
@@ -52,7 +52,10 @@ def survey(named: Sequence[str], timeout_s: float) -> list[Found]:
 
 
 def follow(address: str) -> Callable[[], str]:
-    """Return a function that names this board's port, which a reset may give another name."""
+    """Return a function that names this board's port, which a reset may give another name.
+
+    It raises PortError while the board is away.
+    """
     before = _info(address)
     if before is None or before.vid is None or address.startswith("id:"):
         return lambda: address
@@ -68,7 +71,11 @@ def follow(address: str) -> Callable[[], str]:
 
     def find() -> str:
         devices = [info.device for info in list_ports.comports() if same(info)]
-        return devices[0] if len(devices) == 1 and devices != [before.device] else address
+        if before.device in devices:
+            return address
+        if len(devices) != 1:  # another board may have the old name by now
+            raise PortError(f"{address}: the board is not on USB; check its cable")
+        return devices[0]
 
     return find
 
