@@ -129,8 +129,7 @@ def over_the_day(day, law, step=None):
 def test_the_uncontrolled_day_matches_the_reference(day):
     # With q = 0 nothing happens between the profile's rows, so one step a row is exact.
     by_row = replace(day, spec=day.spec.model_copy(update={"period_s": 6.0}))
-    # The reference counts any violation, and we count those beyond the tolerance.
-    assert 0.95 * 16_128 < over_the_day(by_row, "none")["seconds_out_of_band"] <= 16_128
+    assert over_the_day(by_row, "none")["seconds_out_of_band"] == pytest.approx(16_128, rel=0.01)
 
 
 @pytest.mark.parametrize(

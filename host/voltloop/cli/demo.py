@@ -80,7 +80,7 @@ def _table(comparison: "Comparison") -> Table:
             for v in (min(v_pu.values()), max(v_pu.values()))
         ]
 
-    table = Table("law", "min, p.u.", "max, p.u.", box=box.SIMPLE_HEAD)
+    table = Table("law", "min, p.u.", "max, p.u.", box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column("Σ|q|, Mvar", justify="right")
     table.add_column("result")
     table.add_row("before", *extremes(first["v_before_pu"]), "0")
@@ -101,9 +101,9 @@ def _print_histories(console: Console, comparison: "Comparison", folder: Path) -
     first = comparison.first
     low, high = first["band_pu"]
     worst_pu = max(run["worst_violation_pu"] for run in comparison.laws.values())
-    console.print(f"  How far the worst bus is outside {low:g} to {high:g} p.u., second by second:")
+    console.print(f" How far the worst bus is outside {low:g} to {high:g} p.u., second by second:")
     for law in comparison.laws:
-        line = Text(f"  {law:10}")
+        line = Text(f" {law:10}")
         for violation_pu in read_trace(open_record(folder / law)).violation_pu:
             if violation_pu <= first["tolerance_pu"]:
                 line.append("·", "green")
@@ -111,7 +111,7 @@ def _print_histories(console: Console, comparison: "Comparison", folder: Path) -
                 height = min(math.ceil(len(_BARS) * violation_pu / worst_pu), len(_BARS))
                 line.append(_BARS[height - 1], "red")
         console.print(line)
-    console.print(f"  {'':10}· is in band, within {first['tolerance_pu']:g} p.u.\n", style="dim")
+    console.print(f" {'':10}· is in band, within {first['tolerance_pu']:g} p.u.\n", style="dim")
 
 
 def _explanation(comparison: "Comparison") -> list[str]:
@@ -124,7 +124,7 @@ def _explanation(comparison: "Comparison") -> list[str]:
     return [
         f"droop, the default IEEE 1547 curve, sets q from the voltage alone: at bus {bus} it stops "
         f"at {droop['v_pu'][bus]:.4f} p.u. with {share(droop)} of the inverter in use. integral "
-        f"and dual keep adding q while the voltage is out of band, and reach {share(integral)} and "
-        f"{share(dual)}. dual also seeks the least cost ½qᵀXq: {dual['cost']:.5f}, against "
+        f"and dual keep adding q while the voltage is out of band, and dual ends at {share(dual)}. "
+        f"It also seeks the least cost ½qᵀXq: {dual['cost']:.5f}, against "
         f"{integral['cost']:.5f} for integral."
     ]

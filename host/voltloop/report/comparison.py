@@ -18,7 +18,7 @@ LAW_TITLES = {
     "integral": "integral (Algorithm 1)",
     "dual": "dual (Algorithm 2)",
 }
-_GOOD = "#1b6e3c"
+_GOOD, _CAUTION = "#1b6e3c", "#8a5a00"
 
 
 def demo_plot(records: Sequence[Record], title: str) -> bytes:
@@ -76,7 +76,7 @@ def _draw_runs(figure: FigureBase, traces: Sequence[Trace]) -> None:
             (0, 6),
             "axes fraction",
             "offset points",
-            color=_GOOD if _held(results) else ALARM,
+            color=_GOOD if _held(results) else _CAUTION if results["passed"] else ALARM,
         )
         handles, labels = v_axes.get_legend_handles_labels()
         legend |= zip(labels, handles, strict=True)
