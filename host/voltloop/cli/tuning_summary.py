@@ -65,7 +65,7 @@ def _verdict(point: Reach) -> Text:
 
 def _reach_lines(tuning: Tuning) -> Iterator[str]:
     if not tuning.left_out_buses:
-        yield "Local control brings every bus of the scenario into the band."
+        yield "Under local control every bus of the scenario ends in the band."
         return
     if tuning.reachable:
         yield "These inverters could bring every bus into the band, but local control does not."
@@ -165,10 +165,10 @@ def _step_lines(tuning: Tuning) -> Iterator[str]:
         else:
             time = f"settled within {trial.slowest_steps * tuning.period_s:,g} s"
         yield f"{law}: {step:g} is {step / result.proven_step:.2g} times the bound, and {time}."
-        if step > (result.harshest_timing_step or 0):
+        if step > (limit := result.harshest_timing_step or result.proven_step):
             yield (
-                "  It counts on random gaps and delays. If every board can update at every step at "
-                f"full delay, stay well below {result.harshest_timing_step or result.proven_step:g}."
+                "  It counts on gaps and on delays that vary. If every board can update at every "
+                f"step at full delay, stay below {limit:g}."
             )
     if any(r.recommended_step and r.recommended_step < r.proven_step for r in tuning.laws.values()):
         yield "The bound promises convergence on the linear model, not speed or a low cost."

@@ -10,7 +10,7 @@ import daqp
 import numpy as np
 
 from voltloop.errors import InputError, PowerFlowError
-from voltloop.grid import Indices, Matrix, Network, Plant, Vector
+from voltloop.grid import Indices, Matrix, Network, Vector
 from voltloop.rig.scores import TOLERANCE_PU
 from voltloop.scenario import Scenario
 from voltloop.tuning.points import Point
@@ -53,15 +53,15 @@ def response(network: Network, sites: Sequence[str], rows: Indices | None = None
 
 
 class Reacher:
-    """Answers questions about a scenario's operating points, on one AC plant."""
+    """Answers questions about a scenario's operating points, on an AC plant of its own."""
 
-    def __init__(self, scenario: Scenario, plant: Plant) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._plant = plant
+        self._plant = scenario.network.plant(scenario.sites, "ac")
         self._band = scenario.spec.band_pu
 
     def rest(self, point: Point, margin_pu: float) -> Rest:
-        """Return where `dual` rests, and leave the plant at that point's conditions."""
+        """Return where `dual` rests with this margin."""
         self._plant.set_conditions(point.conditions)
         aim_pu = (self._band[0] + margin_pu, self._band[1] - margin_pu)
         return ac_rest(self._scenario, self._plant, point.q_max_mvar, aim_pu)
@@ -109,10 +109,7 @@ class Reacher:
     def _response(self) -> Matrix:
         """Per q_max of each inverter."""
         scenario = self._scenario
-        try:
-            return response(scenario.network, scenario.sites, self._rows) * scenario.q_max_mvar
-        except PowerFlowError as error:
-            raise PowerFlowError(f"{scenario.name}: {error}") from None
+        return response(scenario.network, scenario.sites, self._rows) * scenario.q_max_mvar
 
     def _least_violation_pu(self, point: Point, rest: Rest) -> float:
         """Minimise the worst violation over q: a QP on the worst buses so far, then AC again."""

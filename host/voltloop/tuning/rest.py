@@ -58,20 +58,20 @@ def ac_rest(
     """Return the rest under the plant's present conditions, by correcting the linear one."""
     x = _definite(scenario.x)
     rest = Rest(0 * q_max_mvar, plant.solve(0 * q_max_mvar))
-    last_move = np.inf
+    last_move = 0 * q_max_mvar
     for _ in range(_MAX_ROUNDS):
         v_par_sq = scenario.at_sites(rest.v_pu) ** 2 - x @ rest.q_mvar
         q_mvar = linear_rest(x, v_par_sq, aim_pu, q_max_mvar, rest.q_mvar)
-        move = float(np.abs(x @ (q_mvar - rest.q_mvar)).max())
+        move = x @ (q_mvar - rest.q_mvar)
         try:
             rest = Rest(q_mvar, plant.solve(q_mvar))
         except PowerFlowError:
             x = 2 * x
             continue
-        if move < _CLOSE_SQ:
+        if np.abs(move).max() < _CLOSE_SQ:
             break
-        if move > 0.6 * last_move:  # the feeder is more sensitive than `x`: take shorter strides
-            x = 1.2 * x
+        if last_move.any() and np.abs(move).max() > 0.6 * np.abs(last_move).max():
+            x = x * (0.8 if move @ last_move > 0 else 1.4)  # falling short, or overshooting
         last_move = move
     return rest
 

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from voltloop.errors import InputError
 from voltloop.grid import Plant
@@ -83,18 +84,32 @@ def tune(
     """Study a scenario under its own timing, or the one given. The result is deterministic."""
     if sensor_error_pu is not None and not 0 <= sensor_error_pu < 1:
         raise InputError(f"--sensor-error: must be from 0 to below 1 p.u., not {sensor_error_pu}")
-    options = RunOptions(law="none", max_interval=max_interval, max_delay=max_delay)
+    # Thousands of small products: on a busy machine, threads spend minutes waiting for each other.
+    with threadpool_limits(1):
+        return _tune(scenario, max_interval, max_delay, sensor_error_pu)
+
+
+def _tune(
+    scenario: Scenario,
+    max_interval: int | None,
+    max_delay: int | None,
+    sensor_error_pu: float | None,
+) -> Tuning:
+    options = RunOptions(
+        law="none", boards="inprocess", max_interval=max_interval, max_delay=max_delay
+    )
     plan = make_plan(scenario, options)
     spec, notes = scenario.spec, list[str]()
     plant = scenario.network.plant(scenario.sites, "ac")
     most = _MOST_POINTS * _INVERTERS_FOR_MOST_POINTS // len(scenario.sites)
     points = operating_points(scenario, plant, min(max(most, _FEWEST_POINTS), _MOST_POINTS), notes)
-    reacher = Reacher(scenario, plant)
+    reacher = Reacher(scenario)
     covering_pu = reacher.covering_margin_pu([point for point in points if point.own])
     margin_pu = spec.margin_pu
     if sensor_error_pu is not None:
         margin_pu = margin_for(sensor_error_pu, covering_pu, spec.band_pu)
-    rests = [reacher.rest(point, margin_pu) for point in points]
+    # Each on a new plant, as in a run: a regulator's tap depends on where it has been.
+    rests = [Reacher(scenario).rest(point, margin_pu) for point in points]
 
     tuned = _with(scenario, margin_pu, plan.drawn_timing)
     busy = _busiest(tuned, points, rests)
@@ -169,8 +184,8 @@ def _remarks(scenario: Scenario, sweep: Sweep, timed_own: bool) -> list[str]:
     remarks = []
     if not timed_own:
         remarks.append(
-            "the inverters have nothing to do in this scenario, so the settling times are those "
-            "of conditions that it does not reach"
+            "the inverters hardly move the voltage in this scenario, so the settling times are "
+            "those of conditions that it does not reach"
         )
     if sweep.reduced:
         remarks.append(
