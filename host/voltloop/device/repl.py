@@ -18,7 +18,7 @@ from voltnode import protocol
 
 _INTERRUPT, _RAW_MODE, _RUN = b"\r\x03", b"\r\x01", b"\x04"
 _BANNER = b"raw REPL; CTRL-B to exit\r\n>"
-_KNOCK_S = 1.5  # a board that the opening of its port has reset misses the first Ctrl-C
+_KNOCK_S = 0.75  # a board that the opening of its port has reset misses the first Ctrl-C
 
 
 class Repl(Protocol):
@@ -101,18 +101,17 @@ class SerialRepl:
         hello = protocol.Writer()
         hello.begin(protocol.HELLO, 0)
         hello.finish()
-        deadline, answers = time.monotonic() + self._timeout_s, 0
-        self._serial.timeout = min(_KNOCK_S, self._timeout_s) / 2
+        deadline, heard = time.monotonic() + self._timeout_s, b""
+        self._serial.timeout = min(_KNOCK_S, self._timeout_s)
         while time.monotonic() < deadline:
             self._serial.write(_INTERRUPT)
             time.sleep(0.05)  # on USB, Ctrl-C also discards the input around it
             self._serial.write(hello.buffer[: hello.size] + _RAW_MODE)
-            heard = self._transport.read_until(1, _BANNER)
-            if heard.endswith(_BANNER):
+            heard += self._transport.read_until(1, _BANNER)
+            if _BANNER in heard:
                 self._serial.timeout = self._timeout_s
                 return
-            answers += b"#h00" in heard
-            if answers == 2:
+            if heard.count(b"#h00") > 1:
                 raise RigError(
                     f"{self._address}: voltloop answers here, but there is no MicroPython REPL "
                     "behind it; a virtual board runs this release already and needs no deploy"
