@@ -107,7 +107,7 @@ def _apply(document: tomlkit.TOMLDocument, tuning: Tuning) -> None:
             del steps[law]
     _put(control, "max_interval", tuning.max_interval)
     _put(control, "max_delay", tuning.max_delay)
-    if "step" not in control:
+    if steps and "step" not in control:
         _put(control, "step", steps)
 
 

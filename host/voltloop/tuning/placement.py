@@ -100,8 +100,8 @@ class _Placer:
         reach_sq = np.clip(self._spread_sq / 3, _LEAST_REACH_SQ, _MOST_REACH_SQ)
         least_mvar = reach_sq / np.abs(scenario.x).sum(axis=1)
         wanted = np.maximum(_HEADROOM * np.abs(rest.q_mvar), least_mvar)
-        wanted = np.minimum(wanted, self._useful_mvar).clip(1e-6, 5e5)
-        ratings = [preferred(mvar, 2 * mvar)[0] for mvar in wanted]
+        wanted = np.minimum(wanted, np.array(self._useful_mvar) / 1.3).clip(1e-6, 5e5)
+        ratings = [preferred(mvar, 2 * mvar)[0] for mvar in wanted]  # up to 1.3 times more
         before_pu = scenario.at_sites(self._v_pu).tolist()
         out_of_band, left_out = (
             list(compress(self._network.buses, violation_pu(v, _BAND_PU) > TOLERANCE_PU))
@@ -159,9 +159,9 @@ class _Placer:
         while rise_sq > _LEAST_REACH_SQ:
             with suppress(PowerFlowError):
                 v_pu = plant.solve(np.array([rise_sq / own_x]))[at]
-                if v_pu**2 - self._v_pu[at] ** 2 > 0.6 * rise_sq:
+                if v_pu**2 - self._v_pu[at] ** 2 > 0.55 * rise_sq:  # a parabola peaks at 0.5
                     break
-            rise_sq /= 2
+            rise_sq /= 1.25
         return rise_sq / own_x
 
     def _try(self, at: int) -> bool:

@@ -147,8 +147,8 @@ def _candidates(trials: list[Trial], held: tuple[float, float]) -> list[Trial]:
     """Return the quickest trial that is safe and frugal, then those below it to fall back on."""
     highest = min(held[1], (_largest_stable(trials) or 0) / SAFETY_FACTOR)
     dearest = _MAX_COST_RATIO * max(1.0, *(trial.cost_ratio for trial in trials[:2]))
-    frugal = takewhile(lambda trial: trial.cost_ratio <= dearest, trials)
-    safe = [trial for trial in frugal if held[0] <= trial.step <= highest]
+    safe = [trial for trial in trials if held[0] <= trial.step <= highest]
+    safe = list(takewhile(lambda trial: trial.cost_ratio <= dearest, safe)) or safe[:1]
     quickest = min((trial.slowest_steps or np.inf for trial in safe), default=np.inf)
     while safe and (safe[-1].slowest_steps or np.inf) > _AS_FAST * quickest:
         safe.pop()
