@@ -12,9 +12,10 @@ from voltnode.server import NO_SESSION
 
 _MAX_ATTEMPTS = 200
 _BACKOFF = 1.25  # gentle, because on a noisy line a long frame fails several times in a row
-_CLEAN_WAIT_S = 0.5  # before the first retry, on a link that has been losing nothing
+# The wait before a first retry. Losses shorten it; replies that were only late lengthen it.
+_CLEAN_WAIT_S = 0.5
 _LOSSY_WAIT_S = 0.005
-_LOSSY_FOR = 200  # exchanges after the last loss
+_AFTER_RETRY, _AFTER_DOUBLE_REPLY, _AFTER_CLEAN = 0.125, 16.0, 1.02
 _POLL_S = 0.0005  # for ports that cannot be waited on
 
 
@@ -57,7 +58,7 @@ class Link:
         self._attempts = 0
         self._wait_s = 0.0
         self._usual_s = 0.0
-        self._clean_exchanges = _LOSSY_FOR
+        self._patience_s = _CLEAN_WAIT_S
 
     def send(self, kind: int, payload: str = "") -> None:
         """Start an exchange, abandoning any that is pending."""
@@ -68,8 +69,7 @@ class Link:
         writer.put_text(payload)
         writer.finish()
         self._frame = bytes(writer.buffer[: writer.size])
-        floor_s = _CLEAN_WAIT_S if self._clean_exchanges >= _LOSSY_FOR else _LOSSY_WAIT_S
-        self._wait_s = min(max(floor_s, 4 * self._usual_s), self.timeout_s / 4)
+        self._wait_s = min(max(self._patience_s, 4 * self._usual_s), self.timeout_s / 4)
         self._attempts = 1
         self.pending = True
         self.sent_at = time.perf_counter()
@@ -81,17 +81,17 @@ class Link:
         reader = self._reader
         rejected = reader.rejected
         data = self.port.read()
-        position = 0
+        position, reply = 0, None
         while position < len(data):
             position = reader.feed(data, position, len(data))
             if reader.kind and reader.seq == self._seq and self.pending:
                 reply = self._accept()
-                if reply is not None:
-                    return reply
+            elif reader.kind:
+                self._scale_patience(_AFTER_DOUBLE_REPLY)
         now = time.perf_counter()
         if self.pending and (now >= self.retry_at or reader.rejected != rejected):
             self._retry(now)
-        return None
+        return reply
 
     def request(self, kind: int, payload: str = "") -> str:
         """Send, and wait for the reply."""
@@ -106,9 +106,9 @@ class Link:
             return None  # left over from an earlier user of the port
         self.pending = False
         self.round_trip_s = time.perf_counter() - self.sent_at
+        self._scale_patience(_AFTER_CLEAN if self._attempts == 1 else _AFTER_RETRY)
         if self._attempts == 1:
             self._usual_s += (self.round_trip_s - self._usual_s) / 4
-            self._clean_exchanges += 1
         elif self._usual_s == 0:
             self._usual_s = self.round_trip_s / 8  # it may be a slow board rather than a loss
         if kind == self._kind:
@@ -117,6 +117,9 @@ class Link:
         if kind == protocol.REFUSED:
             raise (SessionLostError if text == NO_SESSION else RefusedError)(self.port.name, text)
         return text
+
+    def _scale_patience(self, factor: float) -> None:
+        self._patience_s = min(max(self._patience_s * factor, _LOSSY_WAIT_S), _CLEAN_WAIT_S)
 
     def _retry(self, now: float) -> None:
         waited_s = now - self.sent_at
@@ -130,7 +133,6 @@ class Link:
             self._wait_s *= _BACKOFF
         self._attempts += 1
         self.retries += 1
-        self._clean_exchanges = 0
         self.retry_at = min(now + self._wait_s, self.sent_at + self.timeout_s)
         self.port.write(self._frame)
 
