@@ -1,7 +1,6 @@
 """The `voltloop` command: its subcommands, and how failures become exit statuses."""
 
 import importlib
-import importlib.util
 import io
 import signal
 import sys
@@ -47,8 +46,6 @@ def _voltloop(
 
 for _panel, _names in _COMMANDS.items():
     for _name in _names:
-        if importlib.util.find_spec(f"voltloop.cli.{_name}") is None:
-            continue
         _module = importlib.import_module(f"voltloop.cli.{_name}")
         app.command(rich_help_panel=_panel)(getattr(_module, _name))
 

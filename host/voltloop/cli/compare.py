@@ -12,7 +12,6 @@ from rich.text import Text
 
 from voltloop.cli import rig_options as shared
 from voltloop.cli.console import JsonOption, err, out, print_json, progress
-from voltloop.errors import InputError
 
 if TYPE_CHECKING:
     from voltloop.studies.compare import Comparison
@@ -24,10 +23,6 @@ def _step_option(law: str) -> Any:
         help=f"The step size of `{law}`, in Mvar per p.u.².",
         show_default="inside the proven bound",
     )
-
-
-def _timing_option(metavar: str) -> Any:
-    return typer.Option(metavar=metavar, help="As for `voltloop run`.", rich_help_panel="Timing")
 
 
 def compare(
@@ -44,9 +39,9 @@ def compare(
         ),
     ] = None,
     period_s: shared.PeriodOption = None,
-    max_interval: Annotated[int | None, _timing_option("TA")] = None,
-    max_delay: Annotated[int | None, _timing_option("TD")] = None,
-    seed: Annotated[int | None, _timing_option("N")] = None,
+    max_interval: shared.IntervalOption = None,
+    max_delay: shared.DelayOption = None,
+    seed: shared.SeedOption = None,
     boards: shared.BoardsOption = None,
     ports: shared.PortsOption = None,
     rig: shared.RigOption = None,
@@ -64,13 +59,13 @@ def compare(
     exit status is 0 however the laws fare.
     """
     from voltloop.cli.summary import incident_printer
+    from voltloop.rig.plan import STEP_RANGE, check_range
     from voltloop.studies.compare import PLOT, compare_laws
     from voltloop.studies.series import Watcher
 
     step_sizes = {"integral": integral_step, "dual": dual_step}
     for law, step in step_sizes.items():
-        if step is not None and not 1e-12 <= step <= 1e12:
-            raise InputError(f"--{law}-step: must be from 1e-12 to 1e+12, not {step}")
+        check_range(f"--{law}-step", step, *STEP_RANGE)
     options = shared.board_options(boards, ports, rig, timeout_s)
     options = replace(options, model=model, steps=steps, drive_outputs=drive_outputs)
     options = replace(options, max_interval=max_interval, max_delay=max_delay, seed=seed)

@@ -6,21 +6,13 @@ from typing import Annotated
 
 import typer
 
-from voltloop.cli.console import note, out
+from voltloop.cli import rig_options as shared
+from voltloop.cli.console import out
 
 
 def new(
-    feeder: Annotated[
-        str,
-        typer.Argument(
-            metavar="FEEDER",
-            help="sce56, or a .csv, MATPOWER .m, OpenDSS .dss or pandapower .json file.",
-        ),
-    ],
-    base_kv: Annotated[
-        float | None,
-        typer.Option(metavar="KV", help="Line-to-line voltage in kV. A CSV feeder needs it."),
-    ] = None,
+    feeder: shared.FeederArgument,
+    base_kv: shared.BaseKvOption = None,
     inverters: Annotated[
         int | None,
         typer.Option(
@@ -43,17 +35,14 @@ def new(
 
     Example: voltloop new feeder.csv --base-kv 11
     """
-    from voltloop.grid import load_network
     from voltloop.rig.summary import name_buses
     from voltloop.tuning.files import check_new, create, path_from
     from voltloop.tuning.placement import place_inverters
     from voltloop.tuning.starter import starter_text
 
-    network = load_network(feeder, base_kv)
+    network = shared.open_feeder(feeder, base_kv)
     path = path or Path(f"{Path(feeder).stem}.toml")
     check_new(path)
-    for message in network.notes:
-        note(message)
     placement = place_inverters(network, inverters)
     name = path_from(path.parent, Path(feeder)) if Path(feeder).suffix else feeder
     create(path, starter_text(name, base_kv, placement).encode())

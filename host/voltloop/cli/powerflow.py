@@ -1,27 +1,15 @@
 """`voltloop powerflow`: a feeder's base case."""
 
-from typing import Annotated
-
-import typer
-
-from voltloop.cli.console import JsonOption, note, out, print_json
+from voltloop.cli import rig_options as shared
+from voltloop.cli.console import JsonOption, out, print_json
 
 _BAND_PU = (0.95, 1.05)
 _LOWEST_SHOWN = 5
 
 
 def powerflow(
-    feeder: Annotated[
-        str,
-        typer.Argument(
-            metavar="FEEDER",
-            help="sce56, or a .csv, MATPOWER .m, OpenDSS .dss or pandapower .json file.",
-        ),
-    ],
-    base_kv: Annotated[
-        float | None,
-        typer.Option(metavar="KV", help="Line-to-line voltage in kV. A CSV feeder needs it."),
-    ] = None,
+    feeder: shared.FeederArgument,
+    base_kv: shared.BaseKvOption = None,
     json: JsonOption = False,
 ) -> None:
     """Solve a feeder as its file gives it, with no inverters, and show voltages and loss.
@@ -32,11 +20,7 @@ def powerflow(
     """
     import numpy as np
 
-    from voltloop.grid import load_network
-
-    network = load_network(feeder, base_kv)
-    for message in network.notes:
-        note(message)
+    network = shared.open_feeder(feeder, base_kv)
     plant = network.plant((), "ac")
     v_pu = dict(zip(network.buses, plant.solve(np.zeros(0)).tolist(), strict=True))
     if not json:

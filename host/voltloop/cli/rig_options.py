@@ -1,4 +1,4 @@
-"""Options that the commands which use boards have in common."""
+"""Arguments and options that several commands have in common."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,11 +10,24 @@ from voltloop.cli.console import note
 from voltloop.errors import InputError
 
 if TYPE_CHECKING:
+    from voltloop.grid import Network
     from voltloop.rig.plan import RunOptions
     from voltloop.scenario import Scenario
 
+TIMING = "Timing"
 _BOARDS = "Boards"
 
+FeederArgument = Annotated[
+    str,
+    typer.Argument(
+        metavar="FEEDER",
+        help="sce56, or a .csv, MATPOWER .m, OpenDSS .dss or pandapower .json file.",
+    ),
+]
+BaseKvOption = Annotated[
+    float | None,
+    typer.Option(metavar="KV", help="Line-to-line voltage in kV. A CSV feeder needs it."),
+]
 ScenarioArgument = Annotated[
     str,
     typer.Argument(
@@ -24,6 +37,33 @@ ScenarioArgument = Annotated[
 ModelOption = Annotated[
     Literal["ac", "linear"],
     typer.Option(help="The full AC power flow, or the paper's v = Xq + v_par."),
+]
+IntervalOption = Annotated[
+    int | None,
+    typer.Option(
+        metavar="TA",
+        help="Each board updates after a random gap of 1 to TA steps.",
+        show_default="the scenario's, or 1",
+        rich_help_panel=TIMING,
+    ),
+]
+DelayOption = Annotated[
+    int | None,
+    typer.Option(
+        metavar="TD",
+        help="Each measurement, and each q under `dual`, is 0 to TD steps late.",
+        show_default="the scenario's, or 0",
+        rich_help_panel=TIMING,
+    ),
+]
+SeedOption = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="For the gaps, the delays and the faults.",
+        show_default="the scenario's, or 0",
+        rich_help_panel=TIMING,
+    ),
 ]
 BoardsOption = Annotated[
     Literal["virtual", "inprocess"] | None,
@@ -77,13 +117,26 @@ PeriodOption = Annotated[
 ]
 
 
+def open_feeder(ref: str, base_kv: float | None) -> "Network":
+    """Load a feeder, and show what its reader has to say."""
+    from voltloop.grid import load_network
+
+    network = load_network(ref, base_kv)
+    _show_notes(network)
+    return network
+
+
+def _show_notes(network: "Network") -> None:
+    for text in network.notes:
+        note(text)
+
+
 def open_scenario(ref: str, period_s: float | None = None) -> "Scenario":
     """Load a scenario, and show what its feeder's reader has to say."""
     from voltloop.scenario import load_scenario
 
     scenario = load_scenario(ref)
-    for text in scenario.network.notes:
-        note(text)
+    _show_notes(scenario.network)
     if period_s is None:
         return scenario
     longest_s = min(inverter.period_s or 86400 for inverter in scenario.spec.inverter)

@@ -9,8 +9,6 @@ import typer
 from voltloop.cli import rig_options as shared
 from voltloop.cli.console import JsonOption, err, out, print_json, progress
 
-_TIMING = "Timing"
-
 
 def run(
     scenario: shared.ScenarioArgument,
@@ -37,40 +35,16 @@ def run(
         ),
     ] = None,
     period_s: shared.PeriodOption = None,
-    max_interval: Annotated[
-        int | None,
-        typer.Option(
-            metavar="TA",
-            help="Each board updates after a random gap of 1 to TA steps.",
-            show_default="1",
-            rich_help_panel=_TIMING,
-        ),
-    ] = None,
-    max_delay: Annotated[
-        int | None,
-        typer.Option(
-            metavar="TD",
-            help="Each measurement, and each q under `dual`, is 0 to TD steps late.",
-            show_default="0",
-            rich_help_panel=_TIMING,
-        ),
-    ] = None,
-    seed: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N",
-            help="For the gaps, the delays and the faults.",
-            show_default="0",
-            rich_help_panel=_TIMING,
-        ),
-    ] = None,
+    max_interval: shared.IntervalOption = None,
+    max_delay: shared.DelayOption = None,
+    seed: shared.SeedOption = None,
     realtime: Annotated[
         bool,
         typer.Option(
             "--realtime",
             help="Tick on the wall clock, with each board on its own. Gaps and delays are then "
             "measured; TA and TD only guide the default step size.",
-            rich_help_panel=_TIMING,
+            rich_help_panel=shared.TIMING,
         ),
     ] = False,
     boards: shared.BoardsOption = None,

@@ -14,22 +14,8 @@ _FILES = "Files"
 
 def tune(
     scenario: shared.ScenarioArgument,
-    max_interval: Annotated[
-        int | None,
-        typer.Option(
-            metavar="TA",
-            help="Each board updates after a gap of 1 to TA steps.",
-            show_default="the scenario's, or 1",
-        ),
-    ] = None,
-    max_delay: Annotated[
-        int | None,
-        typer.Option(
-            metavar="TD",
-            help="Each measurement, and each q under `dual`, is 0 to TD steps late.",
-            show_default="the scenario's, or 0",
-        ),
-    ] = None,
+    max_interval: shared.IntervalOption = None,
+    max_delay: shared.DelayOption = None,
     sensor_error_pu: Annotated[
         float | None,
         typer.Option(

@@ -15,6 +15,7 @@ from voltloop.scenario.schema import MAX_LAG_STEPS
 from voltloop.theory.bounds import STEPPED_LAWS, proven_step
 from voltloop.theory.timing import Timing
 
+STEP_RANGE = (1e-12, 1e12)  # each inverter's gain narrows it
 _REALTIME_DELAY = 2  # steps: one until the board's clock comes round, and one to spare
 _SHORTEST_TICK_S = 0.002
 _MAX_PORTS = 120  # each takes up to seven file descriptors, and `select` stops at 1024
@@ -118,6 +119,12 @@ def _worst_timing(scenario: Scenario, drawn: Timing, slowest: int, realtime: boo
     return Timing(max(drawn.max_interval, slowest), drawn.max_delay + late)
 
 
+def check_range(flag: str, value: float | None, low: float, high: float) -> None:
+    """Raise InputError if an option was given, and is out of range or nan."""
+    if value is not None and not low <= value <= high:
+        raise InputError(f"{flag}: must be from {low:g} to {high:g}, not {value}")
+
+
 def _check(scenario: Scenario, options: RunOptions) -> None:
     for flag, word, choices in (
         ("--law", options.law, get_args(LawName)),
@@ -127,15 +134,14 @@ def _check(scenario: Scenario, options: RunOptions) -> None:
         if word is not None and word not in choices:
             raise InputError(f"{flag}: must be one of {', '.join(choices)}, not {word!r}")
     for flag, value, low, high in (
-        ("--step", options.step, 1e-12, 1e12),
+        ("--step", options.step, *STEP_RANGE),
         ("--steps", options.steps, 0, 1e12),
         ("--max-interval", options.max_interval, 1, MAX_LAG_STEPS),
         ("--max-delay", options.max_delay, 0, MAX_LAG_STEPS),
         ("--seed", options.seed, 0, 2**64),
         ("--timeout", options.timeout_s, 0.001, MAX_TIMEOUT_S),
     ):
-        if value is not None and not low <= value <= high:
-            raise InputError(f"{flag}: must be from {low:g} to {high:g}, not {value}")
+        check_range(flag, value, low, high)
     for bus, port in options.ports.items():
         if bus not in scenario.sites:
             raise InputError(
