@@ -123,7 +123,7 @@ def test_driven_outputs_keep_the_scenarios_own_fallback():
 def test_reset_puts_the_controls_back_and_plays_events_and_faults_again(tmp_path):
     script = (
         "[[event]]\nat_s = 0.1\nload_scale = 2\n"
-        "[[fault]]\nkind = 'stuck'\nvalue_pu = 0.1\nat_s = 0.2\nfor_s = 0.1\n"
+        "[[fault]]\nkind = 'stuck'\nvalue_pu = 0.1\nat_s = 0.2\nfor_s = 60\n"
     )
     with open_bench(one_line_scenario(tmp_path, extra=script)) as bench:
         first = bench.tick()

@@ -106,11 +106,12 @@ def _profile(setup: Setup) -> figure:
     _add_hover(plot, dots)
     at = [sketch.nodes[sketch.node_of[site]].buses[0] for site in setup.sites]
     _ring_boards(plot, setup, x=distance[at].tolist())
+    backed = {"background_fill_color": "white", "background_fill_alpha": 0.8, "padding": 1}
     # Thinning may have left these two out.
     for name, anchor, side in (("lowest", "top_center", 1), ("highest", "bottom_center", -1)):
         extreme = _source(name, ["x", "v", "label"])
         plot.scatter("x", "v", size=0.8 * dot, color=colour, source=extreme)
-        _label(plot, "x", "v", extreme, anchor=anchor, y_offset=side * 0.9 * dot)
+        _label(plot, "x", "v", extreme, anchor=anchor, y_offset=side * dot, **backed)
     return plot
 
 

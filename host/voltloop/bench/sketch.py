@@ -44,7 +44,8 @@ def sketch_feeder(network: Network, keep: Iterable[str]) -> Sketch:
     above = [group_of.get(int(layout.parent[buses[0]]), -1) for buses in members]
     sites = {site: group_of[network.indices(site)[0]] for site in keep}
 
-    kept, parents = _thin(above, set(sites.values()))
+    farthest = group_of[int(layout.distance_ohm.argmax())]
+    kept, parents = _thin(above, {farthest, *sites.values()})
     buses = [bus for group in kept for bus in members[group]]
     drawn = {bus: at for at, bus in enumerate(buses)}
     nodes = [

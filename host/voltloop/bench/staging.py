@@ -1,6 +1,7 @@
 """From a scenario to a run that is worth watching: its tick, its step size, and its pauses."""
 
 import math
+import os
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ STORY_NAME = "SCE 56-bus feeder"
 _TICKS_S = (0.05, 0.1, 0.2, 0.5, 1.0)
 _BOARD_S = 0.002  # allowed to each board in a tick
 _SOLVES = 5  # allowed in a tick: the feeder, its ghost, and room to spare
+_VIRTUAL_PER_CORE = 10
 _LONGEST_PROFILE_S = 3600
 _PAUSE_HOLD_S = 86400.0
 _SHARE_OF_STABLE = 0.4
@@ -44,6 +46,9 @@ def stage(
     if scenario.profile and scenario.profile.duration_s > _LONGEST_PROFILE_S:
         notes.append("the profile is too long to watch in real time; the sliders take its place")
         scenario = replace(scenario, profile=None)
+    virtual = sum(options.ports.get(site, options.boards) == "virtual" for site in scenario.sites)
+    if virtual > _VIRTUAL_PER_CORE * (os.cpu_count() or 1):
+        notes.append(f"{virtual} virtual boards may slow the page; --boards inprocess is lighter")
     spec = scenario.spec
     scenario = _changed(scenario, period_s=tick_s or _choose_tick_s(scenario, options))
     if not (spec.fault or options.drive_outputs or "hold_s" in spec.safety.model_fields_set):

@@ -19,7 +19,7 @@ def bench(
     scenario: Annotated[
         str | None,
         typer.Argument(
-            metavar="[SCENARIO]",
+            metavar="SCENARIO",
             help="A TOML file, or a bundled one: case1, case2, peak or day.",
             show_default="a feeder on which droop stalls",
         ),
@@ -76,8 +76,8 @@ def bench(
 ) -> None:
     """Show a real-time run on a live page, and steer it from there.
 
-    With no scenario it opens on droop stalled outside the band: press Dual. The first line of
-    output is the page's URL, and Ctrl-C stops it.
+    With no scenario it opens on droop stalled outside the band: press Dual.
+    The first line of output is the page's URL, and Ctrl-C stops it.
     """
     if importlib.util.find_spec("bokeh") is None:
         raise InputError('the bench needs an extra; in your clone, run: pip install ".[bench]"')
