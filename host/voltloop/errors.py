@@ -24,6 +24,11 @@ class RigError(VoltloopError):
     """A board, its link or the rig itself failed."""
 
 
+def install_extra(extra: str) -> str:
+    """Return the advice for a missing extra. voltloop installs from its clone, not by name."""
+    return f'install the `{extra}` extra: pip install ".[{extra}]" in the voltloop clone'
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """Return a clause that suggests the nearest choice, or nothing if none is near."""
     nearest = difflib.get_close_matches(word, list(choices), n=1)

@@ -122,21 +122,18 @@ def open_feeder(ref: str, base_kv: float | None) -> "Network":
     from voltloop.grid import load_network
 
     network = load_network(ref, base_kv)
-    _show_notes(network)
+    for text in network.notes:
+        note(text)
     return network
 
 
-def _show_notes(network: "Network") -> None:
-    for text in network.notes:
-        note(text)
-
-
 def open_scenario(ref: str, period_s: float | None = None) -> "Scenario":
-    """Load a scenario, and show what its feeder's reader has to say."""
+    """Load a scenario, and show what its readers have to say."""
     from voltloop.scenario import load_scenario
 
     scenario = load_scenario(ref)
-    _show_notes(scenario.network)
+    for text in scenario.notes:
+        note(text)
     if period_s is None:
         return scenario
     longest_s = min(inverter.period_s or 86400 for inverter in scenario.spec.inverter)

@@ -3,7 +3,7 @@
 import importlib.util
 from pathlib import Path
 
-from voltloop.errors import InputError, did_you_mean
+from voltloop.errors import InputError, did_you_mean, install_extra
 from voltloop.grid.feeder_csv import read_feeder_csv
 from voltloop.grid.matpower import read_matpower
 from voltloop.grid.network import Network
@@ -56,7 +56,7 @@ def _checked_kv(file: str, base_kv: float | None) -> float:
 
 def _require(path: Path, module: str, extra: str) -> None:
     if importlib.util.find_spec(module) is None:
-        raise InputError(f"{path}: this format needs an extra: pip install 'voltloop[{extra}]'")
+        raise InputError(f"{path}: to read this format, {install_extra(extra)}")
 
 
 def _read_opendss(path: Path, notes: list[str]) -> Network:

@@ -72,7 +72,7 @@ class Scores:
         violation_pu = max(self._low - row.v_min_pu, row.v_max_pu - self._high)
         self.worst_violation_pu = max(self.worst_violation_pu, violation_pu)
         in_band = violation_pu <= TOLERANCE_PU
-        settled = in_band or not self.outside(row.site_v_pu).any()
+        settled = in_band or not self.outside(row.v_pu[self._scenario.controlled]).any()
         self.in_band_step = _since(self.in_band_step, row.step) if in_band else None
         self.settled_step = _since(self.settled_step, row.step) if settled else None
         self._mvar = sum(map(abs, row.q_mvar.tolist()))

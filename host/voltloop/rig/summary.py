@@ -12,7 +12,7 @@ from voltloop.rig.motion import Motion
 from voltloop.rig.realtime import Realtime
 from voltloop.rig.scores import TOLERANCE_PU, Scores
 from voltloop.rig.station import Station
-from voltloop.theory.bounds import STEPPED_LAWS, proven_step
+from voltloop.theory.bounds import STEPPED_LAWS, caveats, proven_step
 from voltloop.theory.optimum import cost, optimal_q
 
 _NAMED_BUSES = 12
@@ -175,7 +175,7 @@ def _failures(
 
 def _warnings(loop: Loop, scores: Scores, saturated: list[str], cut_short: bool) -> list[str]:
     plan, last = loop.plan, scores.last
-    warnings = []
+    warnings = caveats(plan.scenario.x) if plan.step else []
     if plan.step and plan.proven_step and plan.step >= plan.proven_step:
         warnings.append(
             f"the step size {plan.step:g} is above the proven bound, {plan.proven_step:.4g} for "
@@ -194,6 +194,11 @@ def _warnings(loop: Loop, scores: Scores, saturated: list[str], cut_short: bool)
         warnings.append(
             "every bus with an inverter is in band; local control cannot see the others. "
             "A wider margin_pu, or an inverter there, would reach them"
+        )
+    if scores.settled_step is None and not scores.outside(last.site_v_pu).any():
+        warnings.append(
+            "a three-phase inverter sees the mean of its phases, which is in band; "
+            'give each phase its own, as in bus = "65.1"'
         )
     for station in loop.stations:
         if station.resets:
@@ -226,6 +231,7 @@ def _realtime(loop: Loop, scores: Scores) -> dict[str, Any] | None:
     bound, breaches = None, []
     if plan.law in STEPPED_LAWS and plan.step:
         bound = proven_step(plan.law, plan.scenario.x, timing)
+        breaches += caveats(plan.scenario.x)
         if plan.step >= bound:
             breaches.append(f"the step size is above {bound:.4g}, the bound for that timing")
     else:

@@ -9,7 +9,16 @@ import numpy as np
 
 from voltloop import resources
 from voltloop.errors import InputError, did_you_mean
-from voltloop.grid import Matrix, Network, Profile, Vector, load_network, load_profile, read_text
+from voltloop.grid import (
+    Indices,
+    Matrix,
+    Network,
+    Profile,
+    Vector,
+    load_network,
+    load_profile,
+    read_text,
+)
 from voltloop.scenario.schema import Spec
 from voltloop.tomlfile import parse_toml
 
@@ -46,6 +55,16 @@ class Scenario:
         low, high = self.spec.band_pu
         return low + self.spec.margin_pu, high - self.spec.margin_pu
 
+    @property
+    def notes(self) -> list[str]:
+        """What the readers of the feeder and the profile assumed or suspect."""
+        return [*self.network.notes, *(self.profile.notes if self.profile else ())]
+
+    @property
+    def controlled(self) -> Indices:
+        """The positions in `network.buses` of every phase that has an inverter."""
+        return self._phases[0]
+
     def at_sites(self, v_pu: Vector) -> Vector:
         """Pick what the inverters see out of every bus's voltage: the mean over their phases."""
         indices, starts, phases = self._phases
@@ -55,7 +74,7 @@ class Scenario:
         return means
 
     @cached_property
-    def _phases(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _phases(self) -> tuple[Indices, Indices, Indices]:
         groups = [self.network.indices(site) for site in self.sites]
         phases = np.array([len(group) for group in groups])
         return np.concatenate(groups), np.cumsum(phases) - phases, phases

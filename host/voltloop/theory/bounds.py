@@ -31,6 +31,13 @@ def proven_step(law: SteppedLaw, x: Matrix, timing: Timing) -> float:
     return 1 / (sigma_max + 2 * frobenius * (2 * timing.max_delay + timing.max_interval))
 
 
+def caveats(x: Matrix) -> list[str]:
+    """Say which of the paper's assumptions about X this feeder breaks."""
+    if np.abs(x - x.T).max() > 0.01 * np.abs(x).max():  # beyond the error of a perturbation
+        return ["X is not symmetric, so on this feeder the paper's bounds are a guide, not a proof"]
+    return []
+
+
 def safe_step(law: SteppedLaw, x: Matrix, timing: Timing) -> float:
     """Return the default ε: inside the proven bound, to three figures."""
     undelayed = timing.synchronous or (law == "integral" and timing.max_delay == 0)

@@ -12,7 +12,7 @@ from voltloop.grid import Plant
 from voltloop.rig.plan import RunOptions, make_plan
 from voltloop.rig.scores import TOLERANCE_PU
 from voltloop.scenario import Scenario
-from voltloop.theory.bounds import SteppedLaw
+from voltloop.theory.bounds import SteppedLaw, caveats
 from voltloop.theory.optimum import cost
 from voltloop.theory.timing import Timing
 from voltloop.tuning.clock import Clock
@@ -119,7 +119,7 @@ def _tune(
     check_at = busy[0][0] if busy else points[0]
     check_at = replace(check_at, scenario=_with(check_at.scenario, margin_pu, plan.drawn_timing))
     finder = StepFinder(tuned, stands, Clock.of(plan), notes)
-    notes += _remarks(scenario, finder.sweep, timed_own)
+    notes += caveats(scenario.x) + _remarks(scenario, finder.sweep, timed_own)
     return Tuning(
         scenario=scenario.name,
         laws=finder.tune(plan.timing, check_at),
