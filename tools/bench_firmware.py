@@ -60,7 +60,6 @@ def main() -> None:
     parser.add_argument("uf2", nargs="?", default=os.environ.get("VOLTLOOP_UF2"))
     uf2 = parser.parse_args().uf2 or parser.error("name a Pico image, or set VOLTLOOP_UF2")
     with EmulatedPico(Path(uf2)) as pico:
-        pico.set_adc(0.5, amplitude=0.33)
         print(deploy(load_board("pico"), pico.port, timeout_s=_TIMEOUT_S).identity.runtime)
         with RemoteBoard.open(pico.port, _TIMEOUT_S) as board:
             board.hello()
@@ -78,7 +77,8 @@ def main() -> None:
                 quiet, driving = wire[law, False], wire[law, True]
                 print(f"{law:9} {quiet:18.0f} µs {driving:16.0f} µs {allocated:8.0f} B")
             print("\nperiod on the ADC  measure, step and drive  allocated")
-            for source in ("dc", "ac"):
+            for source, level, amplitude in (("dc", 0.67, 0), ("ac", 0.5, 0.33)):
+                pico.set_adc(level, amplitude=amplitude)
                 time_us, allocated = repl.run(f"print(updates(app,{source!r}))")
                 print(f"{source:18} {time_us / 1000:20.1f} ms {allocated:8.0f} B")
 

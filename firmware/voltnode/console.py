@@ -4,7 +4,7 @@ import select
 import sys
 import time
 
-from voltnode.board import STALLS_WHEN_FULL
+from voltnode.board import STALLS_UNSEEN
 from voltnode.compat import TYPE_CHECKING, const
 
 if TYPE_CHECKING:
@@ -57,17 +57,16 @@ class Console:
     def write(self, data: bytearray, size: int) -> None:
         """Send data[:size], or drop it if nobody is reading: the host will ask again.
 
-        USB that is open but unread holds a write for 0.2 to 0.5 s. A board that is driving an
-        output takes a slower way round that.
+        USB that is open but unread holds a write for 0.2 to 0.5 s. Going a byte at a time avoids
+        that, but is slow, so it is kept for a board that is driving an output.
         """
-        stalls = self._node.drives and self._node.board.console_stalls
-        if not stalls:
-            if any(self._writable.ipoll(0)):
-                self._output.write(data, size)
-        elif stalls == STALLS_WHEN_FULL:
-            self._write_bytewise(data, size)
-        else:
+        stalls = self._node.board.console_stalls
+        if stalls == STALLS_UNSEEN:
             self._write_unless_muted(data, size)
+        elif stalls and self._node.drives:
+            self._write_bytewise(data, size)
+        elif any(self._writable.ipoll(0)):
+            self._output.write(data, size)
 
     def _write_bytewise(self, data: bytearray, size: int) -> None:
         sent = 0

@@ -19,7 +19,7 @@ def configure(
     pairs: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="NAME=VALUE...", help="Any setting by its own name, such as polarity=-1."
+            metavar="NAME=VALUE", help="Any setting by its own name, such as polarity=-1."
         ),
     ] = None,
     source: Annotated[
@@ -51,7 +51,7 @@ def configure(
     What you leave out stays as it is, calibration included. The board runs on the new settings at
     once, and after every power-up.
 
-    Example: voltloop configure --port /dev/ttyACM0 --law dual --q-max-mvar 2.2 --step 5
+    Example: voltloop configure --port /dev/ttyACM0 --law dual --q-max-mvar 2.2 --step 1.5
     """
     from voltloop.device import changes as typed
 
