@@ -22,6 +22,8 @@ lint: .venv/installed-test .venv/installed-lint
 benchmark: .venv/installed-benchmark
 	$(BIN)/python tools/bench_rig.py
 	$(BIN)/python tools/bench_powerflow.py
+	$(BIN)/python tools/bench_page.py
+	$(if $(VOLTLOOP_UF2),$(BIN)/python tools/bench_firmware.py)
 
 clean:
 	rm -rf .venv build dist

@@ -6,11 +6,12 @@ running, and frees them. So automatic collection is off, and the loop is left fo
 
 import gc
 
+import micropython
+
 from voltnode.app import App
 from voltnode.board import Board
 
-_TURNS_BETWEEN_CHECKS = 32  # `mem_free` reads the whole heap's table
-_RESERVE_BYTES = 600000  # of 1 MB; more than that many turns can allocate
+_GARBAGE_BYTES = 100000  # as requested; in blocks of 16 bytes, still well within the 1 MB heap
 
 
 class _TimeToCollect(BaseException):
@@ -18,11 +19,12 @@ class _TimeToCollect(BaseException):
 
 
 class _WasmBoard(Board):
-    turns = 0
+    collected_at = 0
 
     def service(self, now_ms: int, state: int) -> None:
-        self.turns = (self.turns + 1) % _TURNS_BETWEEN_CHECKS
-        if not self.turns and gc.mem_free() < _RESERVE_BYTES:
+        allocated = micropython.mem_current()  # a counter; gc.mem_free() would read the whole heap
+        if abs(allocated - self.collected_at) > _GARBAGE_BYTES:
+            self.collected_at = allocated
             raise _TimeToCollect
 
 

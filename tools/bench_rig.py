@@ -47,7 +47,7 @@ def _microseconds(action: Callable[[], object], times: int = 200) -> float:
 
 
 def lockstep() -> None:
-    """A whole step (five boards and the AC plant), in turns with an echo to five boards."""
+    """A step on five boards, with and without a power flow, in turns with an echo to five."""
     with ExitStack() as stack:
         ports = [_echo_port(stack) for _ in range(5)]
 
@@ -57,11 +57,18 @@ def lockstep() -> None:
             for port in ports:
                 assert port.read(len(MESSAGE)) == MESSAGE
 
-        loop = stack.enter_context(Loop(make_plan(load_scenario("case2", RESTLESS), RunOptions())))
-        echo()
-        turns = [(_microseconds(echo), _microseconds(loop.step)) for _ in range(25)]
-    echo_us, step_us = map(statistics.median, zip(*turns, strict=True))
-    print(f"lockstep: echo {echo_us:.0f} µs, step {step_us:.0f} µs: {step_us / echo_us:.2f} times")
+        # Once the boards are at rest, the rig has no need to solve the feeder again.
+        resting, restless = (
+            stack.enter_context(Loop(make_plan(load_scenario("case2", changes), RunOptions())))
+            for changes in ("", RESTLESS)
+        )
+        actions = (echo, resting.step, restless.step)
+        turns = [[_microseconds(action) for action in actions] for _ in range(41)][1:]
+    echo_us, step_us, solving_us = map(statistics.median, zip(*turns, strict=True))
+    print(
+        f"lockstep: echo {echo_us:.0f} µs; step {step_us:.0f} µs, {step_us / echo_us:.2f} times; "
+        f"with noise and an AC solution {solving_us:.0f} µs, {solving_us / echo_us:.2f} times"
+    )
 
 
 def realtime() -> None:

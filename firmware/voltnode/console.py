@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from voltnode.node import Node
 
 _CHUNK = const(64)  # read no more at once, so that a flood cannot starve the controller
+_CR = const(13)  # LF is below it
 _STALL_MS = const(100)  # a UART takes 8 ms for the longest frame
 _MUTE_MS = const(5000)
 
@@ -35,13 +36,13 @@ class Console:
         self._writable.ipoll(0)
 
     def read(self, wait_ms: int) -> int:
-        """Wait `wait_ms` or FOREVER for input, take what has come, and return its size."""
+        """Wait `wait_ms` or FOREVER for input, take up to a line of it, and return its size."""
         buffer, byte = self.buffer, self._byte  # four in one assignment would allocate a tuple
         stream, poll = self._input, self._readable
         size = 0
         while size < _CHUNK:
             # A poll promises one byte only, and a longer read would wait for the rest.
-            # With no deadline, a plain read wakes sooner than a poll does.
+            # With no deadline there is nothing to hold up, and a plain read is much quicker.
             if wait_ms >= 0:
                 for _ in poll.ipoll(wait_ms):
                     break
@@ -51,7 +52,10 @@ class Console:
                 sys.exit()  # only a virtual board's console can close
             buffer[size] = byte[0]
             size += 1
-            wait_ms = 0
+            if byte[0] <= _CR:
+                break
+            if wait_ms > 0:
+                wait_ms = 0
         return size
 
     def write(self, data: bytearray, size: int) -> None:

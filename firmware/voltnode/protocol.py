@@ -153,9 +153,11 @@ class Writer:
 
     def put_text(self, text: str) -> None:
         """Append as much as fits, with `?` for each byte that a frame cannot carry."""
-        for byte in text.encode()[: 1 + _HEAD + MAX_PAYLOAD - self.size]:
-            self.buffer[self.size] = byte if 32 <= byte < 127 and byte != _START else 63
-            self.size += 1
+        buffer, size = self.buffer, self.size
+        for byte in text.encode()[: 1 + _HEAD + MAX_PAYLOAD - size]:
+            buffer[size] = byte if 32 <= byte < 127 and byte != _START else 63
+            size += 1
+        self.size = size
 
     def finish(self) -> None:
         buffer = self.buffer

@@ -9,7 +9,7 @@ import typer
 
 from voltloop.cli import rig_options as shared
 from voltloop.cli.console import err, note
-from voltloop.errors import InputError
+from voltloop.errors import InputError, install_extra
 
 _PAGE = "Page"
 _LOOPBACK = "127.0.0.1"
@@ -80,7 +80,7 @@ def bench(
     The first line of output is the page's URL, and Ctrl-C stops it.
     """
     if importlib.util.find_spec("bokeh") is None:
-        raise InputError('the bench needs an extra; in your clone, run: pip install ".[bench]"')
+        raise InputError(f"for the live page, {install_extra('bench')}")
     import webbrowser
 
     from voltloop.bench import live, session, staging

@@ -14,7 +14,7 @@ from pathlib import Path
 from voltloop.device.chips import CHIPS
 from voltloop.device.images import Image
 from voltloop.device.repl import SerialRepl
-from voltloop.errors import InputError, RigError
+from voltloop.errors import InputError, RigError, install_extra
 from voltloop.rig.ports import resolve
 
 _INFO = "INFO_UF2.TXT"
@@ -94,7 +94,7 @@ def esptool_arguments(image: Image, device: str, baud: int, erase: bool) -> list
 def run_esptool(image: Image, port: str, baud: int, erase: bool) -> None:
     """Write the image, with esptool's progress on standard error."""
     if importlib.util.find_spec("esptool") is None:
-        raise InputError("an ESP32 is flashed by esptool: pip install 'voltloop[esp32]'")
+        raise InputError(f"an ESP32 is flashed by esptool; {install_extra('esp32')}")
     arguments = esptool_arguments(image, resolve(port), baud, erase)
     if subprocess.run([sys.executable, "-m", "esptool", *arguments], stdout=2).returncode:
         raise RigError(

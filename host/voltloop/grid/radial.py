@@ -132,7 +132,7 @@ class _AcPlant(_RadialPlant):
 
     def _prepare(self) -> None:
         self._solver = AcSolver(self._circuit)
-        self._solved = np.zeros_like(self._circuit.load)
+        self._solved = (np.zeros_like(self._circuit.load), self._solver.voltage.copy())
 
     def _set(self, source_pu: Vector, injected: Phasors) -> None:
         self._source = source_pu.astype(complex)
@@ -143,18 +143,17 @@ class _AcPlant(_RadialPlant):
         np.add.at(injected.imag, self._site_nodes, q_mvar)
         if not self._solver.solve(self._source, injected):
             raise self._no_solution("the voltage collapses")
-        self._solved = injected
+        self._solved = (injected, self._source)
         v_pu: Vector = np.abs(self._solver.voltage).take(self._network.nodes)
         v_pu *= self._bus_gain
         return v_pu
 
     def loss_kw(self) -> float:
         circuit, voltage = self._circuit, self._solver.voltage
-        current = circuit.tree.subtree_sums(
-            np.conj(self._solved / voltage) - circuit.shunt * voltage
-        )
-        series = circuit.impedance.real * np.abs(current) ** 2
-        return 1000 * float(np.sum(series + circuit.loss_conductance * np.abs(voltage) ** 2))
+        injected, source = self._solved
+        # Summed over the lines, z·|I|² is Iᴴ·Z·I for the injected currents, and Z·I = V − V_source.
+        series = np.vdot(np.conj(injected / voltage) - circuit.shunt * voltage, voltage - source)
+        return 1000 * float((series + np.vdot(voltage, circuit.loss_conductance * voltage)).real)
 
 
 class _LinearPlant(_RadialPlant):

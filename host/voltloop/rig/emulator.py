@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from voltloop.errors import InputError, RigError
+from voltloop.errors import InputError, RigError, install_extra
 
 ADC_MAX = 4095  # the RP2040's 12 bits, over 0 to 3.3 V
 
@@ -32,7 +32,7 @@ class EmulatedPico:
 
     def __init__(self, uf2: Path) -> None:
         if importlib.util.find_spec("rp2040py") is None:
-            raise InputError("the emulator is an extra: pip install 'voltloop[emulator]'")
+            raise InputError(f"to emulate a Pico, {install_extra('emulator')}")
         if not Path(uf2).is_file():
             raise InputError(f"{uf2}: no such MicroPython image")
         self._lock = threading.Lock()

@@ -2,6 +2,7 @@
 
 import math
 import random
+from collections import defaultdict
 from collections.abc import Iterable
 
 from voltloop.rig.plan import steps_in
@@ -35,6 +36,7 @@ class Faults:
         self.loss = 0.0  # of a frame, in each direction
         self.corruption = 0.0
         self._coming: list[Fault] = []
+        self._by_kind: dict[str, list[Fault]] = defaultdict(list)  # of those in force
         self._period_s = period_s
         self._noise = random.Random(f"sensor {seed} {site}")
         self._last_pu: float | None = None
@@ -72,25 +74,25 @@ class Faults:
             v_pu = v_pu * (1 + (fault.error_frac or 0)) + (fault.offset_pu or 0)
             if fault.sigma_pu:
                 v_pu += self._noise.gauss(0, fault.sigma_pu)
-        for fault in self._of_kind("stuck"):
+        for fault in self._by_kind["stuck"]:
             frozen = v_pu if self._last_pu is None else self._last_pu
             v_pu = frozen if fault.value_pu is None else fault.value_pu
         self._last_pu = v_pu
-        for fault in self._of_kind("coarse_adc"):
+        for fault in self._by_kind["coarse_adc"]:
             lsb_pu = FULL_SCALE_PU / (1 << (fault.bits or 16))
             v_pu = round(v_pu / lsb_pu) * lsb_pu
-        return NO_SAMPLE if self._of_kind("link_cut") else to_counts(v_pu)
-
-    def _of_kind(self, kind: str) -> list[Fault]:
-        return [fault for fault in self.active if fault.kind == kind]
+        return NO_SAMPLE if self._by_kind["link_cut"] else to_counts(v_pu)
 
     def _refresh(self) -> None:
+        self._by_kind.clear()
+        for fault in self.active:
+            self._by_kind[fault.kind].append(fault)
         times = [fault.at_s for fault in self._coming] + [_end_s(fault) for fault in self.active]
         self.next_change_s = min(times, default=math.inf)
         self.delay_steps = sum(steps_in(f.delay_s or 0, self._period_s) for f in self.active)
-        self.loss = max((f.probability or 0 for f in self._of_kind("lost_frames")), default=0)
+        self.loss = max((f.probability or 0 for f in self._by_kind["lost_frames"]), default=0)
         self.corruption = max(
-            (f.probability or 0 for f in self._of_kind("corrupt_frames")), default=0
+            (f.probability or 0 for f in self._by_kind["corrupt_frames"]), default=0
         )
 
 
