@@ -48,14 +48,13 @@ class Console:
                     break
                 else:
                     break
+                wait_ms = 0
             if not stream.readinto(byte):
                 sys.exit()  # only a virtual board's console can close
-            buffer[size] = byte[0]
+            buffer[size] = last = byte[0]
             size += 1
-            if byte[0] <= _CR:
+            if last <= _CR:
                 break
-            if wait_ms > 0:
-                wait_ms = 0
         return size
 
     def write(self, data: bytearray, size: int) -> None:
@@ -69,8 +68,9 @@ class Console:
             self._write_unless_muted(data, size)
         elif stalls and self._node.drives:
             self._write_bytewise(data, size)
-        elif any(self._writable.ipoll(0)):
-            self._output.write(data, size)
+        else:
+            for _ in self._writable.ipoll(0):
+                self._output.write(data, size)
 
     def _write_bytewise(self, data: bytearray, size: int) -> None:
         sent = 0

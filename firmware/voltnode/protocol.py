@@ -31,7 +31,9 @@ REPLY = const(0x20)  # or-ed into a request's kind
 _START = const(0x23)  # "#", which makes the frame a comment to a REPL
 _HEAD = const(3)  # KIND and SEQ
 _MAX_BODY = const(_HEAD + MAX_PAYLOAD + 4)
+_BETWEEN = const(_MAX_BODY + 1)  # in place of a count of bytes: no frame has begun
 _HEX = b"0123456789ABCDEF"
+_DIGITS = bytes(_HEX.find(bytes([byte])) & 255 for byte in range(127))  # 255: not a digit
 
 
 def _crc_entry(value: int) -> int:
@@ -53,14 +55,14 @@ def crc16(data: "bytes | bytearray", start: int, end: int) -> int:
 
 
 def _hex_value(data: bytearray, start: int, end: int) -> int:
-    value = 0
-    for i in range(start, end):
-        digit = data[i] - 48
-        if not 0 <= digit <= 9:
-            digit -= 7
-            if not 10 <= digit <= 15:
-                return -1
+    """Return -1 unless all are digits. `data` is printable, so each byte is in the table."""
+    value, digits = 0, _DIGITS
+    while start < end:
+        digit = digits[data[start]]
+        if digit > 15:
+            return -1
         value = value << 4 | digit
+        start += 1
     return value
 
 
@@ -74,7 +76,7 @@ class Reader:
         self.length = 0  # of its payload
         self.rejected = 0  # frames that began but were cut short or corrupt, modulo 2^16
         self._body = bytearray(_MAX_BODY)
-        self._filled = -1  # -1 between frames
+        self._filled = _BETWEEN
 
     def feed(self, data: "bytes | bytearray", start: int, end: int) -> int:
         """Consume data[start:end] up to the end of one good frame; return where that stopped."""
@@ -84,20 +86,20 @@ class Reader:
             byte = data[start]
             start += 1
             if byte == _START:
-                if filled >= 0:
+                if filled != _BETWEEN:
                     self._reject()
                 filled = 0
-            elif filled < 0:
-                continue
-            elif byte >= 32 and byte < 127 and filled < _MAX_BODY:
+            elif filled < _MAX_BODY and byte >= 32 and byte < 127:
                 body[filled] = byte
                 filled += 1
+            elif filled == _BETWEEN:
+                continue
             elif (byte == 13 or byte == 10) and self._accept(filled - 4):
-                filled = -1
+                filled = _BETWEEN
                 break
             else:
                 self._reject()
-                filled = -1
+                filled = _BETWEEN
         self._filled = filled
         return start
 
@@ -141,6 +143,10 @@ class Writer:
         buffer[2] = _HEX[seq >> 4]
         buffer[3] = _HEX[seq & 15]
         self.size = 1 + _HEAD
+
+    def put_digit(self, value: int) -> None:
+        self.buffer[self.size] = _HEX[value]
+        self.size += 1
 
     def put_number(self, value: int, digits: int) -> None:
         """Append hex digits; a negative value goes in two's complement."""

@@ -10,7 +10,6 @@ from voltnode import VERSION, protocol, settings
 from voltnode.compat import TYPE_CHECKING, const
 from voltnode.node import LOCKSTEP, MODES, REALTIME, STANDALONE
 from voltnode.protocol import OFFER, REPLY, STEP, VOLTAGE, Reader, Writer
-from voltnode.sense import NO_SAMPLE
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -43,7 +42,6 @@ class Server:
 
     def _serve(self, kind: int) -> None:
         writer = self._writer
-        self._node.heard_host()
         request = self._reader.seq << 16 | self._reader.crc
         if request != self._last_request:  # a repeat gets the reply that is still in the buffer
             writer.begin(kind | REPLY, self._reader.seq)
@@ -57,6 +55,7 @@ class Server:
             writer.finish()
             self._last_request = request
         self._send(writer.buffer, writer.size)
+        self._node.heard_host()
         if kind == protocol.RESET:
             self._node.board.drive(0, False)
             self._node.board.reset()
@@ -72,7 +71,7 @@ class Server:
     def _sample(self, kind: int) -> None:
         node, reader, writer = self._node, self._reader, self._writer
         counts = reader.number(0, 4)
-        if reader.length != (0 if counts == NO_SAMPLE else 4):
+        if reader.length != (0 if counts < 0 else 4):  # -1 is NO_SAMPLE too
             self._refuse("a sample is four hex digits, or nothing")
             return
         if kind == STEP and node.mode == LOCKSTEP:
@@ -83,7 +82,7 @@ class Server:
             self._refuse(NO_SESSION)
             return
         controller = node.controller
-        writer.put_number(controller.state, 1)
+        writer.put_digit(controller.state)
         writer.put_number(controller.q, 8)
         if kind != STEP:
             self._put_progress()
@@ -91,13 +90,13 @@ class Server:
     def _telemetry(self) -> None:
         node, writer = self._node, self._writer
         controller = node.controller
-        writer.put_number(controller.state, 1)
+        writer.put_digit(controller.state)
         writer.put_number(controller.q, 8)
         self._put_progress()
         writer.put_number(controller.law.full, 8)
         writer.put_number(controller.counts, 4)
         writer.put_number(controller.v, 4)
-        writer.put_number(node.mode, 1)
+        writer.put_digit(node.mode)
 
     def _put_progress(self) -> None:
         controller, writer = self._node.controller, self._writer

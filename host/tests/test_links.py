@@ -3,6 +3,7 @@
 import os
 import random
 import socket
+import time
 
 import numpy as np
 import pytest
@@ -143,6 +144,19 @@ def test_in_real_time_a_dead_board_holds_nobody_up(virtual):
     assert len(np.unique(q[6 : lost.step, 0])) > 5  # while the rig was still asking it
     assert summary.in_band
     assert (summary.lost_buses, summary.exit_status) == (["21"], 3)
+    assert not summary.realtime["within_theorem"]
+
+
+def test_in_real_time_a_slow_board_is_not_taken_for_one_at_rest(virtual):
+    def dawdle(data):
+        time.sleep(0.15 if data.startswith(b"#o") else 0)
+        return data
+
+    alone = 'period_s = 0.005\ninverter = [{bus = "45", q_max_mvar = 2.2}]'
+    with Line(virtual.port, down=dawdle) as line:
+        summary, *_ = traced("case1", alone, ports={"45": line.port}, realtime=True, step=7)
+    assert summary.q_mvar["45"] == pytest.approx(-0.7639, abs=0.01)
+    assert summary.realtime["max_interval"] > 10
     assert not summary.realtime["within_theorem"]
 
 

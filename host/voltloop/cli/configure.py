@@ -96,12 +96,15 @@ def configure(
 def _from_scenario(
     ref: str, bus: str | None, law: "LawName | None", step: float | None
 ) -> "BoardSettings":
-    from voltloop.device.targets import standalone_settings
+    from voltloop.device.targets import standalone_plan
 
-    settings = standalone_settings(open_scenario(ref), law, step, {})
-    if bus not in settings:
-        raise InputError(f"--bus: name one of the inverters of {ref}: {', '.join(settings)}")
-    return settings[bus]
+    plan = standalone_plan(open_scenario(ref), law, step, {})
+    sites = plan.scenario.sites
+    if bus not in sites:
+        raise InputError(f"--bus: name one of the inverters of {ref}: {', '.join(sites)}")
+    for caution in plan.cautions:
+        note(caution)
+    return plan.settings[sites.index(bus)]
 
 
 def _advise(was: str, before: "BoardSettings", after: "BoardSettings") -> None:

@@ -69,7 +69,10 @@ def deploy(
         loaded = open_scenario(scenario)
         file = join_options(rig, None, ports or [], timeout_s)
         timeout_s = file.timeout_s
-        targets = choosing.scenario_boards(loaded, boards, file.ports, law, step)
+        plan = choosing.standalone_plan(loaded, law, step, file.ports)
+        targets = choosing.scenario_boards(plan, boards)
+        for caution in plan.cautions:
+            note(caution)
         if left := [bus for bus in loaded.sites if all(bus != t.bus for t in targets)]:
             note(f"no board is deployed for bus {', '.join(left)}: no port is given")
     timeout_s = timeout_s or deploying.DEFAULT_TIMEOUT_S

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from voltloop.device.boardfile import BoardFile, load_board
 from voltloop.errors import InputError
-from voltloop.rig.plan import RunOptions, make_plan
+from voltloop.rig.plan import Plan, RunOptions, make_plan
 from voltloop.rig.remote import BoardSettings
 from voltloop.rig.rigfile import BOARD_KINDS
 from voltloop.scenario import LawName, Scenario
@@ -33,23 +33,17 @@ def one_board(boards: Sequence[str], ports: Sequence[str]) -> Target:
     return Target(load_board(boards[0]), ports[0])
 
 
-def standalone_settings(
+def standalone_plan(
     scenario: Scenario, law: LawName | None, step: float | None, ports: Mapping[str, str]
-) -> dict[str, BoardSettings]:
-    """Return each bus's settings. The default step is safe for boards on their own clocks."""
-    plan = make_plan(scenario, RunOptions(law=law, step=step, realtime=True, ports=ports))
-    return dict(zip(scenario.sites, plan.settings, strict=True))
+) -> Plan:
+    """Work out each bus's settings. The default step is safe for boards on their own clocks."""
+    options = RunOptions(law=law, step=step, realtime=True, boards="inprocess", ports=ports)
+    return make_plan(scenario, options)
 
 
-def scenario_boards(
-    scenario: Scenario,
-    boards: Sequence[str],
-    ports: Mapping[str, str],
-    law: LawName | None,
-    step: float | None,
-) -> list[Target]:
+def scenario_boards(plan: Plan, boards: Sequence[str]) -> list[Target]:
     """Return a target for each bus that has a port. `boards` holds NAME and BUS=NAME."""
-    settings = standalone_settings(scenario, law, step, ports)
+    scenario, ports = plan.scenario, plan.options.ports
     files: dict[str, BoardFile] = {}
     for text in boards:
         bus, _, name = text.rpartition("=")
@@ -59,12 +53,12 @@ def scenario_boards(
             raise InputError(f"--board {text}: {files[bus].name} is given for the same buses")
         files[bus] = load_board(name)
     targets = []
-    for bus in scenario.sites:
+    for bus, settings in zip(scenario.sites, plan.settings, strict=True):
         if ports.get(bus, "virtual") not in BOARD_KINDS:
             board = files.get(bus) or files.get("")
             if board is None:
                 raise InputError(f"--board: none is given for bus {bus}")
-            targets.append(Target(board, ports[bus], bus, settings[bus]))
+            targets.append(Target(board, ports[bus], bus, settings))
     if not targets:
         raise InputError(f"{scenario.name}: give --port BUS=PORT for each board, or --rig FILE")
     return targets

@@ -9,6 +9,7 @@ from voltloop.grid import Vector
 from voltloop.rig.faults import FULL_SCALE_PU
 from voltloop.rig.loop import Row
 from voltloop.rig.plan import Plan, steps_in
+from voltloop.theory.timing import Timing
 
 _HUNTING_PU = 0.0003  # a smaller swing is the dither of a few ADC counts
 _MIN_SWINGS = 5
@@ -44,24 +45,33 @@ class Motion:
     """
 
     def __init__(self, plan: Plan) -> None:
-        spec, timing = plan.scenario.spec, plan.timing
-        self.lag = lag = timing.max_interval + 2 * timing.max_delay
+        spec = plan.scenario.spec
+        self.lag = 0  # the steps in one round trip of the slowest loop
         self.hunted: dict[str, float] = {}  # bus: swing in p.u., wherever hunting lasted
         self._plan = plan
-        self._window = max(48, 12 * lag)
-        self._stride = math.ceil(self._window / _MAX_POINTS)
-        self._rows: deque[tuple[Vector, Vector]] = deque(maxlen=self._window // self._stride)
+        self._rows: deque[tuple[Vector, Vector]] = deque()
+        self.allow_for(plan.timing)
         self._sizes: deque[float] = deque(maxlen=_WINDOWS_TO_CONFIRM)
         self._noise_pu = math.hypot(*(fault.sigma_pu or 0 for fault in spec.fault))
         self._noise_pu += max(
             (FULL_SCALE_PU / 2**f.bits / 3 for f in spec.fault if f.bits), default=0
         )
-        self._quiet_steps = max(10, 3 * lag) + steps_in(self._slowest_s(), spec.period_s)
-        self._moved_at = self._disturbed_at = self._step = 0
+        self._moved_at = self._disturbed_at = self._judged_at = self._step = 0
         self._last_v: Vector | None = None
         self._mean_q: Vector | None = None
         self._drifting = True
         self._keeps_hunting = False
+
+    def allow_for(self, timing: Timing) -> None:
+        """Widen the window if the boards are slower than was thought."""
+        lag = timing.max_interval + 2 * timing.max_delay
+        if lag > self.lag:
+            self.lag = lag
+            self._window = max(48, 12 * lag)
+            self._stride = math.ceil(self._window / _MAX_POINTS)
+            self._rows = deque(self._rows, maxlen=self._window // self._stride)
+            period_s = self._plan.scenario.spec.period_s
+            self._quiet_steps = max(10, 3 * lag) + steps_in(self._slowest_s(), period_s)
 
     def add(self, row: Row) -> None:
         self._step = step = row.step
@@ -71,7 +81,8 @@ class Motion:
             self._disturbed_at = step
         if step % self._stride == 0:
             self._rows.append((row.q_mvar, row.site_v_pu))
-        if step and step % self._window == 0:
+        if step - self._judged_at >= self._window:
+            self._judged_at = step
             self._judge_window()
 
     @property

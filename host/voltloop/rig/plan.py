@@ -12,7 +12,7 @@ from voltloop.rig.remote import DEFAULT_TIMEOUT_S
 from voltloop.rig.rigfile import BOARD_KINDS, MAX_TIMEOUT_S, BoardKind, check_distinct
 from voltloop.scenario import LawName, Scenario
 from voltloop.scenario.schema import MAX_LAG_STEPS
-from voltloop.theory.bounds import STEPPED_LAWS, proven_step
+from voltloop.theory.bounds import STEPPED_LAWS, caveats, proven_step
 from voltloop.theory.timing import Timing
 
 STEP_RANGE = (1e-12, 1e12)  # each inverter's gain narrows it
@@ -60,6 +60,18 @@ class Plan:
         if self.law not in STEPPED_LAWS:
             return None
         return proven_step(self.law, self.scenario.x, self.timing)
+
+    @property
+    def cautions(self) -> list[str]:
+        """Why no theorem may stand behind this step size."""
+        if self.step is None or (bound := self.proven_step) is None:
+            return []
+        above = (
+            f"the step size {self.step:g} is above the proven bound, {bound:.4g} for "
+            f"T_a = {self.timing.max_interval} and T_d = {self.timing.max_delay}: it may settle, "
+            "but no theorem says so"
+        )
+        return caveats(self.scenario.x) + ([above] if self.step >= bound else [])
 
     def address(self, site: str) -> str:
         """Return a bus's port, or its kind of board."""

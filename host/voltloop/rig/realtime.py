@@ -30,6 +30,8 @@ class _Track:
     delivered: tuple[int, int] = (0, NO_SAMPLE)
     updates: int = 0
     updated_at: int | None = None
+    delay: int = 0  # of its last update
+    working: bool = False  # it has updated, and nothing has interrupted it since
     replayable: bool = True
     joiner: threading.Thread | None = None
     wants_restart: bool = False
@@ -58,6 +60,15 @@ class Realtime:
         starts = [track.updated_at for track in self._tracks if track.updated_at is not None]
         still_open = self._step - min(starts, default=self._step)
         return Timing(max(self._max_interval, still_open), self._max_delay)
+
+    @property
+    def lately(self) -> Timing:
+        """How long the slowest working board has gone without an update, and its last delay."""
+        working = [track for track in self._tracks if track.working]
+        return Timing(
+            max((self._step - (track.updated_at or 0) for track in working), default=1),
+            max((track.delay for track in working), default=0),
+        )
 
     def advance(self, step: int, voltages: History) -> list[float]:
         """Offer the newest voltages, listen until the next tick, and return the boards' q."""
@@ -89,6 +100,7 @@ class Realtime:
         if track.joiner is not None:  # with settings that may have changed since it began
             track.wants_restart = True
             return
+        track.working = False
         station.absent_since = station.absent_since or time.perf_counter()
         track.joiner = threading.Thread(target=self._rejoin, args=(station, reset), daemon=True)
         track.joiner.start()
@@ -138,7 +150,7 @@ class Realtime:
             if station.poll():
                 self._measure(station)
         except NoReplyError:
-            self._end_replay(station)
+            self._lose_track(station)
             if station.absent_since is None:
                 station.absent_since = time.perf_counter()
                 station.report("lost", "no reply; its q counts as 0 until it answers")
@@ -153,10 +165,11 @@ class Realtime:
             station.report("back", "the board answers again")
         news = (status.updates - track.updates) & 0xFFFF
         if news > 1 or status.state not in ("running", "waiting"):
-            self._end_replay(station)  # holds and ramps follow the board's own clock
+            self._lose_track(station)  # holds and ramps follow the board's own clock
         if news:
             voltage_step, counts = track.delivered
-            self._max_delay = max(self._max_delay, step - 1 - voltage_step)
+            track.delay, track.working = step - 1 - voltage_step, status.state == "running"
+            self._max_delay = max(self._max_delay, track.delay)
             if track.updated_at is not None:
                 self._max_interval = max(self._max_interval, step - track.updated_at)
             track.updates, track.updated_at = status.updates, step
@@ -165,8 +178,9 @@ class Realtime:
         if track.sent[1] != NO_SAMPLE:
             track.delivered = track.sent
 
-    def _end_replay(self, station: Station) -> None:
+    def _lose_track(self, station: Station) -> None:
         track = self._tracks[station.index]
+        track.working = False
         if track.replayable:
             track.replayable = False
             station.log("gap")

@@ -9,6 +9,7 @@ from voltloop.rig.journal import Incident, drain
 from voltloop.rig.loop import Loop, Row
 from voltloop.rig.motion import Motion
 from voltloop.rig.plan import RunOptions, make_plan
+from voltloop.rig.realtime import Realtime
 from voltloop.rig.recorder import Recorder, check_free
 from voltloop.rig.scores import Scores
 from voltloop.rig.summary import Summary, summarise
@@ -43,6 +44,8 @@ def run(
         progress_at = 0.0
         try:
             while True:
+                if isinstance(loop.clock, Realtime):
+                    motion.allow_for(loop.clock.lately)
                 motion.add(loop.row)
                 if recorder:
                     recorder.add(loop.row, drain(loop.journal.samples))

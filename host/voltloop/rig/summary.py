@@ -175,13 +175,7 @@ def _failures(
 
 def _warnings(loop: Loop, scores: Scores, saturated: list[str], cut_short: bool) -> list[str]:
     plan, last = loop.plan, scores.last
-    warnings = caveats(plan.scenario.x) if plan.step else []
-    if plan.step and plan.proven_step and plan.step >= plan.proven_step:
-        warnings.append(
-            f"the step size {plan.step:g} is above the proven bound, {plan.proven_step:.4g} for "
-            f"T_a = {plan.timing.max_interval} and T_d = {plan.timing.max_delay}: it may settle, "
-            "but no theorem says so"
-        )
+    warnings = plan.cautions
     if saturated:
         warnings.append(
             f"at its limit: the inverter at {name_buses(saturated)}. The theorems do not cover "
