@@ -11,7 +11,7 @@ from unittest import mock
 
 import pytest
 
-from voltloop.cli.app import main
+from voltloop.cli.main import main
 from voltloop.errors import RigError
 
 

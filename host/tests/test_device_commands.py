@@ -107,6 +107,8 @@ def test_configure_takes_engineering_units_and_leaves_the_rest(board):
     assert listed.items() >= (wanted | {"span_upu": 1234567}).items()
     cli("configure", "--port", "p", "--step", 11)
     assert board.get("gain_ppm") == "5000000"
+    cli("configure", "--port", "p", "--q-max-mvar", 5.5)  # ε stays 11
+    assert board.get("gain_ppm") == "2000000"
 
 
 def test_configure_takes_one_bus_of_a_scenario(board):

@@ -82,7 +82,10 @@ def test_a_feeder_saved_another_way_gives_the_clean_result(tmp_path, variant):
         (CLEAN + '3,4,1,1,0,"0\n4,5,1,1,0,0\n', "line 5: a quote is not closed"),
         (HEADER + '1,2,1,1,"1,200",0', "line 2: p_kw is '1,200', which could be 1.2 or 1200"),
         (CLEAN.replace("p_kw", "P"), "line 1: the heading 'P' states no unit"),
-        (CLEAN.replace("r_ohm", "R (ohm/km)"), "line 1: no column r_ohm among"),
+        (
+            CLEAN.replace("r_ohm", "R (ohm/km)"),
+            "line 1: the heading .* has a unit that is not supported",
+        ),
         (CLEAN.replace("q_kvar", "p_mw"), "line 1: 'p_kw' and 'p_mw' both mean p_kw"),
         (ROWS, "line 1: no header found"),
         (HEADER, "line 1: there are no rows"),

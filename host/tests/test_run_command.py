@@ -192,6 +192,12 @@ def test_bad_input_is_exit_2_and_a_failed_power_flow_exit_3_each_with_one_messag
             "inverter #2.bus: '19' has an inverter already",
         ),
         ('feeder = "sce56"', "inverter: required"),
+        (GOOD.replace("mvar = 0.6", "kvar = 300"), "inverter #1.q_max_kvar: .*q_max_mvar = 0.3"),
+        (GOOD + "margin_pu = 0.01", "inverter #1.margin_pu: .*above the first table"),
+        (GOOD.replace("sce56", r"C:\Users\f.csv"), "not valid TOML: .*single quotes"),
+        (GOOD.replace("sce56", r"data\new.csv"), "feeder: .*single quotes"),
+        ("control.step = 4\n" + GOOD, "control.step: must be a table, such as . integral"),
+        ("load.by_bus = {65.1 = 2}\n" + GOOD, 'load.by_bus.65: .*quotes, as in "65.1"'),
         ("band_pu = [1.05, 0.95]\n" + GOOD, "band_pu: .*upside down"),
         ("band_pu = [0.95]\n" + GOOD, "band_pu: must have at least 2"),
         ("margin_pu = 0.06\n" + GOOD, "margin_pu: 0.06 leaves nothing"),
@@ -236,3 +242,26 @@ def test_the_command_line_wins_over_the_rig_file(tmp_path):
     assert rig.timeout_s == 3
     with pytest.raises(InputError, match="write BUS=PORT"):
         join_options(None, None, ["COM3"], None)
+
+
+def test_names_that_look_equal_are_equal_and_doubtful_input_gets_a_note(tmp_path):
+    rows = "from_bus,to_bus,r_ohm,x_ohm,p_kw,q_kvar\nS,\u00dcber,0.1,0.1,9,3\n# 2,C,1,1,9,3\n"
+    (tmp_path / "lv.csv").write_text(rows, encoding="utf-8")
+    text = 'feeder = "lv.csv"\nbase_kv = 0.4\ninverter = [{bus = "U\u0308ber", q_max_mvar = 5}]'
+    (tmp_path / "s.toml").write_text(text, encoding="utf-8")
+    skipped, rating = load_scenario(tmp_path / "s.toml").notes
+    assert "line 3" in skipped
+    assert "in kvar?" in rating
+    with pytest.raises(InputError, match="did you mean '\u00dcber'"):
+        load_scenario(tmp_path / "s.toml", 'watch = ["Uber"]')
+
+
+def test_a_wrong_command_line_still_gives_one_json_object():
+    assert "--law" in voltloop_json("run", "case2", "--law", "pid", status=2)["error"]
+
+
+def test_a_closed_pipe_is_not_a_failed_verdict_and_loses_no_record(tmp_path):
+    with started("run", "case1", "--boards", "inprocess", "--out", tmp_path) as process:
+        process.stdout.close()
+        assert (process.wait(60), process.stderr.read()) == (141, "")
+    assert (tmp_path / "plot.png").exists()

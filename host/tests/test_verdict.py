@@ -94,3 +94,19 @@ def test_following_a_load_that_swings_is_not_hunting():
     summary, q, _, _ = traced("case1", f"event = [{events}]", steps=235)
     assert np.ptp(q[-20:, 3]) > 0.05
     assert summary.hunting_buses == []
+
+
+def test_what_a_run_never_played_is_named(tmp_path):
+    (tmp_path / "day.csv").write_text("time_s,load_frac,pv_frac\n0,1,1\n2.2,3,1\n2.7,1,1\n9,1,1\n")
+    changes = f"""
+        profile = '{tmp_path / "day.csv"}'
+        event = [
+            {{at_s = 5.2, source_pu = 0.9}}, {{at_s = 5.7, source_pu = 1}},
+            {{at_s = 60, load_scale = 2}},
+        ]
+        fault = [{{kind = "reset", at_s = 70}}]
+    """
+    warnings = "\n".join(traced("case1", changes)[0].warnings)
+    for part in ("event at 5.2 s", "event at 60 s", "1 rows of the profile", "reset fault at 70 s"):
+        assert part in warnings
+    assert "5.7" not in warnings

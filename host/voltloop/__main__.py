@@ -1,3 +1,3 @@
-from voltloop.cli.app import main
+from voltloop.cli.main import main
 
 main()

@@ -86,6 +86,9 @@ class Record:
 def open_record(folder: Path) -> Record:
     """Open a finished or a killed run. Raises InputError."""
     if not (folder / RUN).is_file():
+        if inner := sorted(folder.glob(f"*/{RUN}")):
+            names = ", ".join(str(run.parent) for run in inner[:8])
+            raise InputError(f"{folder}: not a run record, but it holds some; name one: {names}")
         raise InputError(f"{folder}: not a run record: no {RUN}; `voltloop run --out` writes one")
     run = _read_json(folder / RUN)
     if run.get("format") != FORMAT:

@@ -1,12 +1,16 @@
 """Users' TOML files, checked against a pydantic model, with errors that name the place."""
 
+import re
 import tomllib
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, ValidationError
 from pydantic_core import ErrorDetails
 
 from voltloop.errors import InputError, did_you_mean
+
+_BACKSLASH = "in a path, write / for \\ or use single quotes"
+_KILO_UNITS = {"_kvar": "_mvar", "_kw": "_mw"}
 
 
 class Table(BaseModel):
@@ -24,7 +28,14 @@ def _bus_name(value: object) -> object:
     return str(value) if type(value) is int else value
 
 
+def _file_name(value: str) -> str:
+    if any(character < " " for character in value):
+        raise ValueError(f"{value!r} holds a control character; {_BACKSLASH}")
+    return value
+
+
 BusName = Annotated[str, BeforeValidator(_bus_name)]
+FileName = Annotated[str, AfterValidator(_file_name)]
 
 
 def parse_toml(
@@ -51,7 +62,10 @@ def _loads(text: str, where: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{where}: not valid TOML: {error}") from None
+        line = re.search(r"at line (\d+)", str(error))
+        backslash = line and "\\" in text.split("\n")[int(line[1]) - 1]
+        hint = f"; {_BACKSLASH}" if backslash else ""
+        raise InputError(f"{where}: not valid TOML: {error}{hint}") from None
 
 
 def _merge(base: Any, changes: Any) -> Any:
@@ -68,21 +82,37 @@ def _place(location: tuple[int | str, ...]) -> str:
 def _cause(detail: ErrorDetails, model: type[BaseModel]) -> str:
     kind, value = detail["type"], detail["input"]
     if kind == "extra_forbidden":
-        known = _keys_at(model, detail["loc"][:-1])
-        hint = did_you_mean(str(detail["loc"][-1]), known)
-        return "unknown key" + (hint or f"; the keys here are {', '.join(known)}")
+        return "unknown key" + _key_hint(detail["loc"], value, model)
     if kind == "missing":
         return "required, but missing"
     if kind == "value_error":
         return str(detail["ctx"]["error"])
     if kind == "list_type" and isinstance(value, dict):
         return f"write [[{detail['loc'][-1]}]], with double brackets"
+    if kind == "model_type":
+        keys = ", ".join(f"{key} = ..." for key in _keys_at(model, detail["loc"]))
+        return f"must be a table, such as {{ {keys} }}, not {value!r:.60}"
+    if isinstance(value, dict) and kind in ("string_type", "float_type") and len(value) == 1:
+        return f'a key with a dot needs quotes, as in "{detail["loc"][-1]}.{next(iter(value))}"'
     if kind in ("too_short", "too_long"):
         return detail["msg"].replace("List should", "must").replace(" after validation", "")
-    wanted = {"float_type": "must be a number", "model_type": "must be a table"}.get(
-        kind, detail["msg"].replace("Input should", "must")
+    wanted = (
+        "must be a number"
+        if kind == "float_type"
+        else detail["msg"].replace("Input should", "must")
     )
     return f"{wanted}, not {value!r:.60}"
+
+
+def _key_hint(location: tuple[int | str, ...], value: object, model: type[BaseModel]) -> str:
+    key, known = str(location[-1]), _keys_at(model, location[:-1])
+    for kilo, mega in _KILO_UNITS.items():
+        meant = f"_{key}".replace(kilo, mega)[1:]
+        if meant in known and isinstance(value, int | float):
+            return f"; powers are in Mvar and MW, so write {meant} = {value / 1000:g}"
+    if len(location) > 1 and key in _keys_at(model, ()):
+        return "; it belongs at the top of the file, above the first table"
+    return did_you_mean(key, known) or f"; the keys here are {', '.join(known)}"
 
 
 def _keys_at(model: type[BaseModel], location: tuple[int | str, ...]) -> list[str]:

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from voltloop.scenario import LawName
 
 
+_GAIN_NAMES = {"q_max_var", "gain_ppm"}
+
+
 def configure(
     port: shared.PortOption,
     pairs: Annotated[
@@ -75,6 +78,8 @@ def configure(
             note("the board was at the MicroPython prompt; its firmware runs again")
         was = board.telemetry().status.state
         before = board.settings()
+        if step is None and changes.keys() & _GAIN_NAMES == {"q_max_var"}:
+            step = _step_of(before)  # a new rating keeps ε, which the feeder decides
         if step is not None:
             changes["gain_ppm"] = typed.gain_ppm(step, int((before | changes)["q_max_var"]))
         if changes:
@@ -112,7 +117,11 @@ def _advise(was: str, before: "BoardSettings", after: "BoardSettings") -> None:
         note("the settings stored before could not be used; check the rest, and the calibration")
     if after["source"] not in (before["source"], "serial"):
         note("the source has changed; run `voltloop calibrate` before a law drives the inverter")
-    changed = {name for name in after if after[name] != before[name]}
-    if after["law"] in ("integral", "dual") and changed & {"law", "q_max_var", "gain_ppm"}:
-        step = int(after["gain_ppm"]) * int(after["q_max_var"]) / 1e12
-        note(f"the step size is now {step:g} Mvar per p.u.²; `voltloop tune` gives safe ones")
+    if (step := _step_of(after)) and step != _step_of(before):
+        note(f"the step size is now {step:g} Mvar per p.u.²")
+
+
+def _step_of(values: "BoardSettings") -> float | None:
+    if values["law"] not in ("integral", "dual"):
+        return None
+    return float(f"{int(values['gain_ppm']) * int(values['q_max_var']) / 1e12:.4g}")

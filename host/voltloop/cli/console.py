@@ -10,9 +10,18 @@ import typer
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
+_CLOSED_PIPE = 141  # what a shell shows for SIGPIPE; rich and typer would exit 1, a failed verdict
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        self.quiet = True
+        sys.exit(_CLOSED_PIPE)
+
+
 # Markup is off because bus and file names are the user's text.
-out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
+out = _Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+err = _Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
 
 JsonOption = Annotated[
     bool, typer.Option("--json", help="Print one JSON object; all else goes to standard error.")
@@ -21,7 +30,10 @@ JsonOption = Annotated[
 
 def print_json(result: Mapping[str, object]) -> None:
     """Write the one object that `--json` promises."""
-    sys.stdout.write(json.dumps(result, allow_nan=False) + "\n")
+    try:
+        print(json.dumps(result, allow_nan=False), flush=True)
+    except BrokenPipeError:
+        out.on_broken_pipe()
 
 
 def note(message: str) -> None:

@@ -35,7 +35,7 @@ def new(
 
     Example: voltloop new feeder.csv --base-kv 11
     """
-    from voltloop.rig.summary import name_buses
+    from voltloop.rig.findings import name_buses
     from voltloop.tuning.files import check_new, create, path_from
     from voltloop.tuning.placement import place_inverters
     from voltloop.tuning.starter import starter_text

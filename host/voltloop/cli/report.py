@@ -6,7 +6,6 @@ from typing import Annotated
 import typer
 
 from voltloop.cli.console import JsonOption, err, out, print_json
-from voltloop.errors import InputError
 
 
 def report(
@@ -26,12 +25,9 @@ def report(
     It has the verdict, plots, settings, boards, timing and faults, and opens with no internet.
     A run that was killed gets a report too.
     """
-    from voltloop.record import RUN, open_record
+    from voltloop.record import open_record
     from voltloop.report.page import PAGE, save_page
 
-    if not (folder / RUN).exists() and (inner := sorted(folder.glob(f"*/{RUN}"))):
-        names = ", ".join(str(run.parent) for run in inner[:8])
-        raise InputError(f"{folder}: not a run record, but it holds some; name one: {names}")
     path = path or folder / PAGE
     save_page(open_record(folder), path)
     (err if as_json else out).print(f"Report: {path}")

@@ -83,13 +83,14 @@ def run(
         summary = runner.run(
             loaded, options, out=folder, on_incident=incident_printer(), on_progress=report
         )
-    console = err if as_json else out
-    print_summary(console, summary)
     if folder is not None:
         from voltloop.record import PLOT, open_record
         from voltloop.report.plots import save_run_plot
 
         save_run_plot(open_record(folder), folder / PLOT)
+    console = err if as_json else out
+    print_summary(console, summary)
+    if folder is not None:
         console.print(f"Record and plot: {folder}")
     if as_json:
         print_json(summary.to_json())

@@ -7,7 +7,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from voltloop.rig.summary import name_buses
+from voltloop.rig.findings import name_buses
 from voltloop.tuning.reach import Reach
 from voltloop.tuning.steps import LawTuning
 from voltloop.tuning.sweep import Trial
@@ -164,7 +164,7 @@ def _step_lines(tuning: Tuning) -> Iterator[str]:
             time = f"was still creeping after {tuning.run_steps * tuning.period_s:,g} s"
         else:
             time = f"settled within {trial.slowest_steps * tuning.period_s:,g} s"
-        yield f"{law}: {step:g} is {step / result.proven_step:.2g} times the bound, and {time}."
+        yield f"{law}: {step:g} is {step / result.proven_step:.3g} times the bound, and {time}."
         if step > (limit := result.harshest_timing_step or result.proven_step):
             yield (
                 "  It counts on gaps and on delays that vary. If every board can update at every "

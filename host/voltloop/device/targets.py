@@ -60,5 +60,8 @@ def scenario_boards(plan: Plan, boards: Sequence[str]) -> list[Target]:
                 raise InputError(f"--board: none is given for bus {bus}")
             targets.append(Target(board, ports[bus], bus, settings))
     if not targets:
-        raise InputError(f"{scenario.name}: give --port BUS=PORT for each board, or --rig FILE")
+        raise InputError(
+            f"{scenario.name}: give --port BUS=PORT for each physical board, or --rig FILE; "
+            "virtual boards need no deploy"
+        )
     return targets

@@ -27,6 +27,8 @@ def load_network(
     if suffix in _READERS:
         ignored = f"{path.name}: base_kv is not used, because the file states its own voltages"
         return _READERS[suffix](path, [] if base_kv is None else [ignored])
+    if suffix == ".toml":
+        raise InputError(f"{path}: a scenario, not a feeder; give the file that its `feeder` names")
     if suffix not in _CSV_SUFFIXES:
         raise InputError(
             f"{path}: not a feeder: give a .csv, MATPOWER .m, OpenDSS .dss or pandapower .json"

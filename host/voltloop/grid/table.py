@@ -13,6 +13,7 @@ import numpy as np
 
 from voltloop.errors import InputError
 from voltloop.grid import numbers
+from voltloop.grid.hints import listed
 from voltloop.grid.network import Vector
 from voltloop.grid.text import FALLBACK_ENCODING, decode_file
 
@@ -115,7 +116,9 @@ def read_table(path: Path, columns: Sequence[Column], max_rows: int) -> Table:
     stream = io.StringIO(text)
     header_line, separator, headings = _find_header(stream, columns)
     stream.seek(0)
-    rows = _rows(path, islice(stream, header_line, None), separator, header_line)
+    dropped: list[int] = []
+    lines = _uncommented(islice(stream, header_line, None), separator, header_line, dropped)
+    rows = _rows(path, lines, separator, header_line)
     first = list(islice(rows, 1))
     if first and not any(map(str.isdigit, "".join(first[0][1]))):
         headings = _with_units(headings, first.pop()[1], columns)
@@ -139,6 +142,9 @@ def read_table(path: Path, columns: Sequence[Column], max_rows: int) -> Table:
     if not table.lines:
         raise InputError(f"{path}: line {header_line}: there are no rows below the header")
     unused = [quoted(h) for at, h in enumerate(headings) if h and at not in places.values()]
+    if dropped:
+        which = listed([str(line) for line in dropped])
+        table.notes.append(f"{path.name}: rows skipped as comments, for their #: line {which}")
     if unused:
         table.notes.append(f"{path.name}: columns not used: {', '.join(unused)}")
     if encoding == FALLBACK_ENCODING and not all(map(str.isascii, chain(*table.cells.values()))):
@@ -199,6 +205,11 @@ def _match(place: str, headings: list[str], columns: Sequence[Column]) -> dict[s
                     f"{place}: the heading {quoted(heading)} states no unit;"
                     f" rename it {column.name} if that is what it holds"
                 )
+            if _key(re.split(r"[(\[]", heading)[0]) in column.stems:
+                raise InputError(
+                    f"{place}: the heading {quoted(heading)} has a unit that is not supported;"
+                    f" convert the column to {column.name}"
+                )
         seen = ", ".join(quoted(heading) for heading in headings[:12] if heading)
         raise InputError(f"{place}: no column {column.name} among {seen}; {_expected(columns)}")
     return {name: places[0] for name, places in found.items()}
@@ -207,9 +218,8 @@ def _match(place: str, headings: list[str], columns: Sequence[Column]) -> dict[s
 def _rows(
     path: Path, lines: Iterator[str], separator: str, offset: int
 ) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row that is neither blank nor a comment, with its line number."""
-    uncommented = ("" if _is_comment(line, separator) else line for line in lines)
-    reader = csv.reader(uncommented, delimiter=separator, skipinitialspace=True)
+    """Yield each row that is not blank, with its line number."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = offset + 1
     try:
         for row in reader:
@@ -221,6 +231,19 @@ def _rows(
             line = offset + reader.line_num + 1
     except csv.Error:
         raise InputError(f"{path}: line {line}: a quote is not closed, or a cell is huge") from None
+
+
+def _uncommented(
+    lines: Iterator[str], separator: str, offset: int, dropped: list[int]
+) -> Iterator[str]:
+    """Blank the comments, and list in `dropped` the lines of those that look like rows."""
+    for number, line in enumerate(lines, offset + 1):
+        if not _is_comment(line, separator):
+            yield line
+            continue
+        if line.count(separator) >= 2 and line.rstrip()[-1].isdigit():
+            dropped.append(number)
+        yield ""
 
 
 def _is_comment(line: str, separator: str) -> bool:

@@ -2,6 +2,7 @@
 
 import codecs
 import stat
+import unicodedata
 from pathlib import Path
 
 from voltloop.errors import InputError, did_you_mean
@@ -46,7 +47,7 @@ def decode_file(path: Path) -> tuple[str, str]:
     if found:
         line = text.count("\n", 0, min(found)) + 1
         raise InputError(f"{path}: line {line}: binary data; this is not a text file")
-    return text, encoding
+    return unicodedata.normalize("NFC", text), encoding  # so that equal-looking names are equal
 
 
 def _read_bytes(path: Path) -> bytes:

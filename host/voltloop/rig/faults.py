@@ -35,7 +35,7 @@ class Faults:
         self.delay_steps = 0
         self.loss = 0.0  # of a frame, in each direction
         self.corruption = 0.0
-        self._coming: list[Fault] = []
+        self.coming: list[Fault] = []
         self._by_kind: dict[str, list[Fault]] = defaultdict(list)  # of those in force
         self._period_s = period_s
         self._noise = random.Random(f"sensor {seed} {site}")
@@ -45,21 +45,21 @@ class Faults:
 
     def add(self, fault: Fault) -> None:
         """Schedule a fault."""
-        self._coming.append(fault)
+        self.coming.append(fault)
         self.next_change_s = min(self.next_change_s, fault.at_s)
 
     def clear(self, kind: str) -> None:
         """Drop every fault of a kind, in force or to come."""
-        self._coming = [fault for fault in self._coming if fault.kind != kind]
+        self.coming = [fault for fault in self.coming if fault.kind != kind]
         self.active = [fault for fault in self.active if fault.kind != kind]
         self._refresh()
 
     def advance(self, time_s: float) -> tuple[list[Fault], list[Fault]]:
         """Move to `time_s`. Return the faults that began and those that ended."""
         time_s += TIME_SLACK_S
-        began = [fault for fault in self._coming if fault.at_s <= time_s]
+        began = [fault for fault in self.coming if fault.at_s <= time_s]
         ended = [fault for fault in self.active if _end_s(fault) <= time_s]
-        self._coming = [fault for fault in self._coming if fault.at_s > time_s]
+        self.coming = [fault for fault in self.coming if fault.at_s > time_s]
         self.active = [fault for fault in self.active if _end_s(fault) > time_s]
         self.active += [fault for fault in began if fault.kind != "reset"]  # for a step at least
         self._refresh()
@@ -87,7 +87,7 @@ class Faults:
         self._by_kind.clear()
         for fault in self.active:
             self._by_kind[fault.kind].append(fault)
-        times = [fault.at_s for fault in self._coming] + [_end_s(fault) for fault in self.active]
+        times = [fault.at_s for fault in self.coming] + [_end_s(fault) for fault in self.active]
         self.next_change_s = min(times, default=math.inf)
         self.delay_steps = sum(steps_in(f.delay_s or 0, self._period_s) for f in self.active)
         self.loss = max((f.probability or 0 for f in self._by_kind["lost_frames"]), default=0)

@@ -5,6 +5,10 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple, TypeVar
 
 _T = TypeVar("_T")
+INCIDENT_KINDS = (
+    *("fault", "fault_end", "inverter", "state", "reset", "restarted", "died"),
+    *("port_lost", "port_back", "lost", "back", "joined", "stopped"),
+)
 Logged = int | Literal["begin", "gap"]
 
 

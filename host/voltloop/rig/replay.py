@@ -69,6 +69,8 @@ def replay(
                     return Replay(list(addresses), samples, gaps, difference)
                 if on_progress and samples % 256 == 0:
                     on_progress(samples, None)
+    if not samples:
+        raise InputError(f"{record.folder}: the record holds no samples to compare")
     return Replay(list(addresses), samples, gaps, None)
 
 

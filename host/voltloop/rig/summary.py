@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from voltloop.errors import VoltloopError
+from voltloop.rig.findings import failures_of, warnings_of
 from voltloop.rig.loop import Loop
 from voltloop.rig.motion import Motion
 from voltloop.rig.realtime import Realtime
@@ -14,8 +15,6 @@ from voltloop.rig.scores import TOLERANCE_PU, Scores
 from voltloop.rig.station import Station
 from voltloop.theory.bounds import STEPPED_LAWS, caveats, proven_step
 from voltloop.theory.optimum import cost, optimal_q
-
-_NAMED_BUSES = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,7 +74,7 @@ def summarise(loop: Loop, scores: Scores, motion: Motion, *, cut_short: bool) ->
     out_of_band = list(compress(buses, scores.outside(last.v_pu)))
     saturated = list(compress(sites, scores.at_limit(last.q_mvar)))
     lost = [station.site for station in loop.stations if station.absent_since and station.online]
-    failures = _failures(loop, scores, out_of_band, hunting, lost)
+    failures = failures_of(loop, scores, out_of_band, hunting, lost)
     return Summary(
         scenario=scenario.name,
         law=plan.law,
@@ -89,7 +88,7 @@ def summarise(loop: Loop, scores: Scores, motion: Motion, *, cut_short: bool) ->
         max_delay=plan.timing.max_delay,
         passed=not failures,
         failures=failures,
-        warnings=_warnings(loop, scores, saturated, cut_short),
+        warnings=warnings_of(loop, scores, saturated, cut_short),
         in_band=not out_of_band,
         band_pu=scenario.spec.band_pu,
         tolerance_pu=TOLERANCE_PU,
@@ -131,77 +130,6 @@ def describe_board(station: Station) -> dict[str, Any]:
         "resets": station.resets,
         "round_trip_ms": station.round_trips.percentiles_ms(),
     }
-
-
-def name_buses(buses: list[str]) -> str:
-    """Return "bus 3" or "buses 3, 4", with only the first of a long list."""
-    more = f" and {len(buses) - _NAMED_BUSES} more" if len(buses) > _NAMED_BUSES else ""
-    return ("bus " if len(buses) == 1 else "buses ") + ", ".join(buses[:_NAMED_BUSES]) + more
-
-
-def _failures(
-    loop: Loop, scores: Scores, out_of_band: list[str], hunting: dict[str, float], lost: list[str]
-) -> list[str]:
-    scenario, v_pu = loop.plan.scenario, scores.last.v_pu
-    expect = scenario.spec.expect
-    failures = []
-    if lost:
-        failures.append(f"the run ended without the board at {name_buses(lost)}")
-    if out_of_band:
-        worst = int(np.abs(v_pu - sum(scenario.spec.band_pu) / 2).argmax())
-        failures.append(
-            f"out of band: {name_buses(out_of_band)}; the worst is bus "
-            f"{scenario.network.buses[worst]} at {v_pu[worst]:.4f} p.u."
-        )
-    if hunting and expect.no_hunting:
-        failures.append(
-            f"hunting at {name_buses(list(hunting))}: q swings the voltage by "
-            f"{max(hunting.values()):.4f} p.u. and does not settle; "
-            + ("use a smaller step size" if loop.plan.step else "use a flatter or slower curve")
-        )
-    if (by_s := expect.in_band_by_s) is not None:
-        step = scores.in_band_step
-        if step is None or step * scenario.spec.period_s > by_s + 1e-9:
-            then = "never" if step is None else f"only from {step * scenario.spec.period_s:g} s"
-            failures.append(f"expect.in_band_by_s is {by_s:g}, but all stayed in band {then}")
-    for key, found in (
-        ("max_overshoot_pu", scores.overshoot_pu),
-        ("max_violation_pu", scores.worst_violation_pu),
-    ):
-        if (limit := getattr(expect, key)) is not None and found > limit:
-            failures.append(f"expect.{key} is {limit:g}, but the run reached {found:.4f}")
-    return failures
-
-
-def _warnings(loop: Loop, scores: Scores, saturated: list[str], cut_short: bool) -> list[str]:
-    plan, last = loop.plan, scores.last
-    warnings = plan.cautions
-    if saturated:
-        warnings.append(
-            f"at its limit: the inverter at {name_buses(saturated)}. The theorems do not cover "
-            "limits: one inverter can stay out of band while its neighbours idle"
-        )
-    elif scores.reached_limit.any():
-        sites = list(compress(plan.scenario.sites, scores.reached_limit))
-        warnings.append(f"the inverter at {name_buses(sites)} reached its limit on the way")
-    if scores.settled_step is not None and scores.in_band_step is None:
-        warnings.append(
-            "every bus with an inverter is in band; local control cannot see the others. "
-            "A wider margin_pu, or an inverter there, would reach them"
-        )
-    if scores.settled_step is None and not scores.outside(last.site_v_pu).any():
-        warnings.append(
-            "a three-phase inverter sees the mean of its phases, which is in band; "
-            'give each phase its own, as in bus = "65.1"'
-        )
-    for station in loop.stations:
-        if station.resets:
-            warnings.append(f"resets of the board at bus {station.site}: {station.resets}")
-        if station.status.state not in ("running", "waiting"):
-            warnings.append(f"the board at bus {station.site} ended {station.status.state}")
-    if cut_short:
-        warnings.append(f"q was still moving after {last.step:,} steps; --steps runs for longer")
-    return warnings
 
 
 def _optimal_cost(loop: Loop) -> float | None:

@@ -23,6 +23,8 @@ from voltloop.scenario.schema import Spec
 from voltloop.tomlfile import parse_toml
 
 BUNDLED = tuple(sorted(path.stem for path in resources.DATA.glob("*.toml")))
+_MAX_SUGGESTIONS = 20_000  # comparing names is slow
+_FEEDER_SUFFIXES = (".csv", ".m", ".dss", ".json")
 _MAX_INVERTERS = 2000  # X among them is dense
 
 
@@ -57,8 +59,15 @@ class Scenario:
 
     @property
     def notes(self) -> list[str]:
-        """What the readers of the feeder and the profile assumed or suspect."""
-        return [*self.network.notes, *(self.profile.notes if self.profile else ())]
+        """What the readers of the feeder and the profile assumed, and what looks amiss."""
+        notes = [*self.network.notes, *(self.profile.notes if self.profile else ())]
+        for bus, q_max, x in zip(self.sites, self.q_max_mvar, self.x.diagonal(), strict=True):
+            if q_max * x / 2 > 1:
+                notes.append(
+                    f"{self.name}: the {q_max:g} Mvar at bus {bus} could move its voltage by over "
+                    "1 p.u.; is that rating in kvar?"
+                )
+        return notes
 
     @property
     def controlled(self) -> Indices:
@@ -85,6 +94,8 @@ def load_scenario(ref: str | Path, changes: str = "") -> Scenario:
     path = Path(ref)
     if str(ref) in BUNDLED and not path.is_file():
         path = resources.DATA / f"{ref}.toml"
+    elif path.suffix.lower() in _FEEDER_SUFFIXES or str(ref) == "sce56":
+        raise InputError(f"{ref}: a feeder, not a scenario; `voltloop new` writes one for it")
     elif not path.exists():
         hint = did_you_mean(str(ref), BUNDLED) or f"; those bundled are {', '.join(BUNDLED)}"
         raise InputError(f"{ref}: no such scenario file{hint}")
@@ -125,7 +136,8 @@ def _problems(scenario: Scenario) -> Iterator[str]:
     spec, network, sites = scenario.spec, scenario.network, scenario.sites
     for place, bus in _named_buses(spec):
         if not network.indices(bus):
-            yield f"{place}: {network.name} has no bus {bus!r}"
+            hint = "" if bus.isdigit() else did_you_mean(bus, network.buses[:_MAX_SUGGESTIONS])
+            yield f"{place}: {network.name} has no bus {bus!r}{hint}"
     if len(sites) > _MAX_INVERTERS:
         yield f"inverter: {len(sites)} of them, and the limit is {_MAX_INVERTERS}"
     taken: set[int] = set()

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from voltloop.tomlfile import BusName, Table
+from voltloop.tomlfile import BusName, FileName, Table
 
 LawName = Literal["integral", "dual", "droop", "none"]
 MAX_LAG_STEPS = 100_000  # for T_a and T_d
@@ -176,13 +176,13 @@ class Spec(Table):
     """A whole scenario file."""
 
     format: Literal[1] = 1
-    feeder: str
+    feeder: FileName
     base_kv: Positive | None = None
     source_pu: SourceVoltage | None = None  # the feeder file's own by default
     band_pu: list[BandEdge] = Field(default=[0.95, 1.05], min_length=2, max_length=2)
     margin_pu: NonNegative = 0.003
     period_s: Period = 1.0
-    profile: str | None = None
+    profile: FileName | None = None
     duration_s: Positive | None = None
     watch: list[BusName] = Field(default_factory=list)
     load: Load = Load()

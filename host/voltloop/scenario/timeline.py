@@ -10,6 +10,7 @@ from voltloop.scenario.loader import Scenario
 from voltloop.scenario.schema import Event
 
 TIME_SLACK_S = 1e-6  # so that step 3 of 0.1 s has reached 0.3 s
+_NAMED_EVENTS = 3
 _Quantity = tuple[str, str | None]  # an event's key, and its bus
 
 
@@ -48,6 +49,8 @@ class Timeline:
         self._ramps: dict[_Quantity, _Ramp] = {}
         self._row = 0
         self._row_ends_s = -math.inf if scenario.profile else math.inf
+        self._skipped_rows = 0
+        self._overtaken: list[Event] = []
         self.offline: set[str] = set()
         self.conditions = self._conditions()
         self.advance(0.0)
@@ -57,22 +60,43 @@ class Timeline:
         """Whether an event is still to come, or still ramping."""
         return bool(self._coming or self._ramps)
 
+    def unplayed(self) -> list[str]:
+        """Describe the parts of the scenario that have had no effect."""
+        found = [
+            f"the event at {event.at_s:g} s was never played: {why}"
+            for events, why in (
+                (self._overtaken, "the next came before a step did; shorten period_s"),
+                (self._coming, "the run ended before it"),
+            )
+            for event in events[:_NAMED_EVENTS]
+        ]
+        if (more := len(self._overtaken) + len(self._coming) - len(found)) > 0:
+            found.append(f"{more} more events were never played")
+        if self._skipped_rows:
+            found.append(f"{self._skipped_rows:,} rows of the profile fell between two steps")
+        return found
+
     def add(self, event: Event) -> None:
         """Schedule one more event."""
         bisect.insort(self._coming, event, key=lambda event: event.at_s)
 
     def advance(self, time_s: float) -> bool:
         """Move to `time_s`, and return whether anything changed."""
-        changed = False
+        started: dict[_Quantity, Event] = {}
         while self._coming and self._coming[0].at_s <= time_s + TIME_SLACK_S:
-            self._start(self._coming.pop(0))
-            changed = True
+            self._start(event := self._coming.pop(0))
+            earlier = started.get(quantity := (event.change[0], event.bus))
+            if earlier and not event.ramp_s and len(self._overtaken) < 1000:
+                self._overtaken.append(earlier)
+            started[quantity] = event
+        changed = bool(started)
         if self._ramps:
             self._values.update({key: ramp.value(time_s) for key, ramp in self._ramps.items()})
             self._ramps = {key: ramp for key, ramp in self._ramps.items() if not ramp.done(time_s)}
             changed = True
         if (profile := self._scenario.profile) and time_s + TIME_SLACK_S >= self._row_ends_s:
             following = int(profile.time_s.searchsorted(time_s + TIME_SLACK_S, side="right"))
+            self._skipped_rows += max(following - self._row - 2, 0)
             self._row = following - 1
             last = following == len(profile.time_s)
             self._row_ends_s = math.inf if last else float(profile.time_s[following])

@@ -15,9 +15,9 @@ from voltloop.report.comparison import LAW_TITLES, outcome
 from voltloop.report.plots import run_plot
 from voltloop.report.sweeps import fluctuation_plot, growth_plot
 from voltloop.report.trace import Trace, read_settled, read_trace
+from voltloop.rig.findings import name_buses
 from voltloop.rig.plan import RunOptions
 from voltloop.rig.scores import TOLERANCE_PU
-from voltloop.rig.summary import name_buses
 from voltloop.scenario import LawName, load_scenario
 from voltloop.studies.folders import check_unused, save_json
 from voltloop.studies.series import FORMAT, Watcher, bundled, run_one

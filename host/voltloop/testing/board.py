@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import pytest
 
 from voltloop import resources
+from voltloop.device.changes import parse_setting
 from voltloop.rig.faults import to_counts
 from voltloop.rig.remote import RemoteBoard, parse_status, sample_payload
 from voltloop.rig.slot import Slot
@@ -40,6 +41,7 @@ class BoardUnderTest:
 
     def begin(self, *, realtime: bool = False, **values: int | str) -> None:
         """Start afresh at q = 0, on the default settings and these."""
+        values = {name: parse_setting(name, str(v), f"{name}={v}") for name, v in values.items()}
         self._remote.begin(
             "realtime" if realtime else "lockstep", values, drives=False, lease_s=_LEASE_S
         )

@@ -11,6 +11,7 @@ from voltloop.errors import InputError
 from voltloop.grid import Vector
 from voltloop.record import Record, open_record, q_column, v_column
 from voltloop.rig import runner
+from voltloop.rig.journal import INCIDENT_KINDS
 from voltloop.rig.plan import RunOptions
 from voltloop.rig.summary import Summary
 from voltloop.scenario import BUNDLED, load_scenario
@@ -39,6 +40,10 @@ class Run:
 
     def events(self, kind: str | None = None, bus: str | None = None) -> list[dict[str, Any]]:
         """Return the incidents of a kind, or at a bus, or all."""
+        if kind not in (None, *INCIDENT_KINDS):  # else a typo would look like a quiet run
+            raise InputError(f"events: no kind {kind!r}; there are {', '.join(INCIDENT_KINDS)}")
+        if bus is not None and (bus := str(bus)) not in self.summary.boards:
+            raise InputError(f"events: no board was at bus {bus!r}")
         return [
             event
             for event in self._record.events()
