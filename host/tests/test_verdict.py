@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rig_support import traced
-from voltloop.api import load_scenario
+from voltloop.api import PowerFlowError, RunOptions, load_scenario, run
 from voltloop.scenario import Timeline
 
 
@@ -110,3 +110,15 @@ def test_what_a_run_never_played_is_named(tmp_path):
     for part in ("event at 5.2 s", "event at 60 s", "1 rows of the profile", "reset fault at 70 s"):
         assert part in warnings
     assert "5.7" not in warnings
+
+
+@pytest.mark.parametrize(
+    ("changes", "step", "cause"),
+    [
+        ('inverter = [{bus = "45", q_max_mvar = 50}]', 5000, "at step 1: .* inverters' new q"),
+        ("event = [{at_s = 3, load_scale = 50}]", None, "at step 3: .* check the loads"),
+    ],
+)
+def test_a_collapse_is_put_down_to_what_changed(changes, step, cause):
+    with pytest.raises(PowerFlowError, match=cause):
+        run(load_scenario("case1", changes), RunOptions(boards="inprocess", step=step))

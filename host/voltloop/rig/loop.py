@@ -19,6 +19,10 @@ from voltloop.scenario import Fault, LawName, Timeline
 from voltloop.scenario.timeline import TIME_SLACK_S
 
 _LIVE_DELAY_STEPS = 1000  # room for delays that are added while the loop runs
+_LOST_BY_Q = (
+    "the power flow has no solution under the inverters' new q, though it had one under their "
+    "last; check the step size or the droop curve, the inverters' ratings and their sensors"
+)
 
 
 class Row(NamedTuple):
@@ -48,6 +52,7 @@ class Loop:
         self.stations: list[Station] = []
         self._plant = plan.scenario.network.plant(plan.scenario.sites, plan.options.model)
         self._plant.set_conditions(self.timeline.conditions)
+        self._solvable = False  # whether these conditions have had a solution, under some q
         self._q = [0.0] * len(plan.scenario.sites)
         self.row = self._solve(0, disturbed=True)
         self._voltages = History(
@@ -90,6 +95,7 @@ class Loop:
         q = self.clock.advance(step, self._voltages)
         if changed := self.timeline.advance(time_s):
             self._plant.set_conditions(self.timeline.conditions)
+            self._solvable = False
         if restarted := self._follow_scenario(time_s):
             q = [0.0 if s.status.state == "waiting" else q[s.index] for s in self.stations]
         if self.timeline.offline:
@@ -140,7 +146,9 @@ class Loop:
             v_pu = self._plant.solve(q_mvar)
         except PowerFlowError as error:
             when = f"at step {step}" if step else "before any control"
-            raise PowerFlowError(f"{scenario.name}: {when}: {error}") from None
+            cause = _LOST_BY_Q if self._solvable else error
+            raise PowerFlowError(f"{scenario.name}: {when}: {cause}") from None
+        self._solvable = True
         return Row(
             step,
             step * scenario.spec.period_s,
