@@ -10,7 +10,7 @@ import numpy as np
 
 from voltloop.rig.board_settings import GAIN_RANGE
 from voltloop.rig.plan import RunOptions, make_plan
-from voltloop.scenario import Scenario, Timeline
+from voltloop.scenario import Scenario, Timeline, with_keys
 
 STORY = Path(__file__).with_name("story.toml")
 STORY_NAME = "SCE 56-bus feeder"
@@ -50,17 +50,17 @@ def stage(
     if virtual > _VIRTUAL_PER_CORE * (os.cpu_count() or 1):
         notes.append(f"{virtual} virtual boards may slow the page; --boards inprocess is lighter")
     spec = scenario.spec
-    scenario = _changed(scenario, period_s=tick_s or _choose_tick_s(scenario, options))
+    scenario = with_keys(scenario, period_s=tick_s or _choose_tick_s(scenario, options))
     if not (spec.fault or options.drive_outputs or "hold_s" in spec.safety.model_fields_set):
         # A paused rig serves no voltage, and the boards would ramp to zero as the presenter talks.
         safety = spec.safety.model_copy(update={"hold_s": _PAUSE_HOLD_S})
-        scenario = _changed(scenario, safety=safety)
+        scenario = with_keys(scenario, safety=safety)
     # Planning checks the options, and sums the delays.
     timing = make_plan(scenario, replace(options, law="none", realtime=True)).timing
     quick, written = _quick_step(scenario, timing.max_delay), spec.control.step
     sizes = {law: options.step or size or quick for law, size in written}
     step = written.model_copy(update=sizes)
-    return _changed(scenario, control=spec.control.model_copy(update={"step": step})), notes
+    return with_keys(scenario, control=spec.control.model_copy(update={"step": step})), notes
 
 
 def _quick_step(scenario: Scenario, delay: int) -> float:
@@ -72,7 +72,3 @@ def _quick_step(scenario: Scenario, delay: int) -> float:
     step = float(f"{_SHARE_OF_STABLE * stable:.2g}")
     q_max_mvar = scenario.q_max_mvar
     return float(min(max(step, GAIN_RANGE[0] * q_max_mvar.max()), GAIN_RANGE[1] * q_max_mvar.min()))
-
-
-def _changed(scenario: Scenario, **keys: object) -> Scenario:
-    return replace(scenario, spec=scenario.spec.model_copy(update=keys))

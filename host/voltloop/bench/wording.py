@@ -1,6 +1,7 @@
 """The page's words: the verdict, the cards and the small print. All of it is plain text."""
 
 from voltloop.bench.messages import BoardState, Frame, Setup
+from voltloop.report.measures import q_unit
 from voltloop.rig.scores import TOLERANCE_PU
 
 _AT_LIMIT = 1 - 1e-6
@@ -11,7 +12,8 @@ _KINDS = {"virtual": "virtual board", "inprocess": "in-process"}
 
 def unit(setup: Setup) -> tuple[str, int]:
     """Return the unit for q, and how many of it make a Mvar."""
-    return ("kvar", 1000) if setup.q_max_mvar.max() < 0.1 else ("Mvar", 1)
+    name, size_mvar = q_unit(float(setup.q_max_mvar.max()))
+    return name, round(1 / size_mvar)
 
 
 def short(name: str) -> str:

@@ -3,7 +3,7 @@
 import importlib.util
 import threading
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -25,7 +25,7 @@ def bench(
         ),
     ] = None,
     law: Annotated[
-        Literal["integral", "dual", "droop", "none"] | None,
+        shared.LawChoice | None,
         typer.Option(help="The law to start on.", show_default="the scenario's"),
     ] = None,
     model: shared.ModelOption = "ac",

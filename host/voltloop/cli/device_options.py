@@ -1,9 +1,10 @@
 """Options and output that the commands which set up a board have in common."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
+from voltloop.cli.rig_options import LawChoice
 from voltloop.errors import InputError
 
 
@@ -29,7 +30,7 @@ TIMEOUT = typer.Option(
 )
 TimeoutOption = Annotated[float, TIMEOUT]
 LawOption = Annotated[
-    Literal["integral", "dual", "droop", "none"] | None,
+    LawChoice | None,
     typer.Option(help="The paper's Algorithm 1 or 2, the IEEE 1547 curve, or no control."),
 ]
 StepOption = Annotated[

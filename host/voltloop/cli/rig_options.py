@@ -1,6 +1,5 @@
 """Arguments and options that several commands have in common."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -16,6 +15,9 @@ if TYPE_CHECKING:
 
 TIMING = "Timing"
 _BOARDS = "Boards"
+
+# `scenario.LawName`, spelt again so that --help need not load numpy and pydantic.
+LawChoice = Literal["integral", "dual", "droop", "none"]
 
 FeederArgument = Annotated[
     str,
@@ -129,7 +131,7 @@ def open_feeder(ref: str, base_kv: float | None) -> "Network":
 
 def open_scenario(ref: str, period_s: float | None = None) -> "Scenario":
     """Load a scenario, and show what its readers have to say."""
-    from voltloop.scenario import load_scenario
+    from voltloop.scenario import load_scenario, with_keys
 
     scenario = load_scenario(ref)
     for text in scenario.notes:
@@ -139,7 +141,7 @@ def open_scenario(ref: str, period_s: float | None = None) -> "Scenario":
     longest_s = min(inverter.period_s or 86400 for inverter in scenario.spec.inverter)
     if not 0.001 <= period_s <= longest_s:
         raise InputError(f"--period: must be from 0.001 to {longest_s:g}, not {period_s}")
-    return replace(scenario, spec=scenario.spec.model_copy(update={"period_s": period_s}))
+    return with_keys(scenario, period_s=period_s)
 
 
 def board_options(

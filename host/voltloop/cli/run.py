@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -13,7 +13,7 @@ from voltloop.cli.console import JsonOption, err, out, print_json, progress
 def run(
     scenario: shared.ScenarioArgument,
     law: Annotated[
-        Literal["integral", "dual", "droop", "none"] | None,
+        shared.LawChoice | None,
         typer.Option(
             help="The paper's Algorithm 1 or 2, the IEEE 1547 curve, or no control.",
             show_default="dual",

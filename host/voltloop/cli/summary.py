@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from voltloop.cli.console import err
+from voltloop.report.measures import model_name, q_unit
 from voltloop.rig.journal import Incident
 from voltloop.rig.summary import Summary
 
@@ -45,7 +46,7 @@ def print_summary(console: Console, summary: Summary) -> None:
     """Print what ran, the inverters' table, the figures, and last the verdict."""
     runtimes = Counter(board["runtime"] for board in summary.boards.values())
     on = ", ".join(f"{count} × {runtime}" for runtime, count in runtimes.items())
-    model = "AC" if summary.model == "ac" else summary.model
+    model = model_name(summary.model)
     console.print(f"{summary.scenario}: {summary.law} law, {model} model, on {on}", style="bold")
     console.print(_inverter_table(summary))
     for line in _figures(summary):
@@ -65,16 +66,16 @@ def print_summary(console: Console, summary: Summary) -> None:
 
 
 def _inverter_table(summary: Summary) -> Table:
-    unit, scale = ("kvar", 1000) if max(summary.q_max_mvar.values()) < 0.1 else ("Mvar", 1)
+    unit = q_unit(max(summary.q_max_mvar.values()))
     table = Table("bus", "before, p.u.", "after, p.u.", box=box.SIMPLE_HEAD)
-    table.add_column(f"q, {unit}", justify="right")
+    table.add_column(f"q, {unit.name}", justify="right")
     table.add_column("of limit", justify="right")
     for bus, q_mvar in summary.q_mvar.items():
         share = abs(q_mvar) / summary.q_max_mvar[bus]
         table.add_row(
             Text(bus),
             *(voltage_text(v_pu, summary) for v_pu in summary.inverter_v_pu[bus]),
-            f"{q_mvar * scale:+.4f}" if q_mvar else "0",
+            f"{q_mvar / unit.size:+.4f}" if q_mvar else "0",
             Text(f"{share:.0%}", "yellow" if bus in summary.saturated_buses else ""),
         )
     for label, pick in (("lowest of all", min), ("highest of all", max)):

@@ -108,9 +108,9 @@ class Loop:
         self._voltages.append(self.row.site_v_pu.tolist())
         return self.row
 
-    def switch_law(self, law: LawName, step: float | None = None) -> None:
+    def switch_law(self, law: LawName) -> None:
         """Start every board afresh under another law, or the same one. Raises InputError."""
-        self.plan = make_plan(self.plan.scenario, replace(self.plan.options, law=law, step=step))
+        self.plan = make_plan(self.plan.scenario, replace(self.plan.options, law=law, step=None))
         for station in self.stations:
             station.settings = self.plan.settings[station.index]
             self.clock.restart(station)

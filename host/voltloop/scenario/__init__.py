@@ -1,6 +1,6 @@
 """Scenario files: a feeder, its inverters, and what happens to them over time."""
 
-from voltloop.scenario.loader import BUNDLED, Scenario, load_scenario, parse_scenario
+from voltloop.scenario.loader import BUNDLED, Scenario, load_scenario, parse_scenario, with_keys
 from voltloop.scenario.schema import Event, Fault, LawName, Spec
 from voltloop.scenario.timeline import Timeline
 
@@ -14,4 +14,5 @@ __all__ = [
     "Timeline",
     "load_scenario",
     "parse_scenario",
+    "with_keys",
 ]

@@ -1,7 +1,7 @@
 """Reads a scenario, with its feeder and profile, and checks that they fit each other."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -106,6 +106,11 @@ def load_scenario(ref: str | Path, changes: str = "") -> Scenario:
 def parse_scenario(text: str, name: str = "scenario", relative_to: Path | None = None) -> Scenario:
     """Build a scenario from TOML text. Raises InputError."""
     return _build(parse_toml(text, Spec, name), name, relative_to)
+
+
+def with_keys(scenario: Scenario, **keys: object) -> Scenario:
+    """Return the scenario with some top-level keys replaced. They are not checked again."""
+    return replace(scenario, spec=scenario.spec.model_copy(update=keys))
 
 
 def _build(spec: Spec, name: str, relative_to: Path | None) -> Scenario:

@@ -8,7 +8,7 @@ import numpy as np
 
 from voltloop.errors import PowerFlowError
 from voltloop.grid import Conditions, Plant, Profile, Vector
-from voltloop.scenario import Scenario, Timeline
+from voltloop.scenario import Scenario, Timeline, with_keys
 
 _LIGHT_LOAD, _HEAVY_LOAD = 0.5, 1.25
 _MAX_SPANS = 100
@@ -136,7 +136,6 @@ def _held(scenario: Scenario, time_s: float, load: float, pv: float) -> Scenario
     ]
     delays = [f.model_copy(update={"at_s": 0.0, "for_s": None}) for f in spec.fault if f.delay_s]
     return replace(
-        scenario,
-        spec=spec.model_copy(update={"event": events, "fault": delays}),
+        with_keys(scenario, event=events, fault=delays),
         profile=Profile(np.array([0.0, math.inf]), np.full(2, load), np.full(2, pv)),
     )

@@ -11,7 +11,7 @@ from voltloop.errors import InputError
 from voltloop.grid import Plant
 from voltloop.rig.plan import RunOptions, make_plan
 from voltloop.rig.scores import TOLERANCE_PU
-from voltloop.scenario import Scenario
+from voltloop.scenario import Scenario, with_keys
 from voltloop.theory.bounds import SteppedLaw, caveats
 from voltloop.theory.optimum import cost
 from voltloop.theory.timing import Timing
@@ -143,8 +143,7 @@ def _tune(
 
 def _with(scenario: Scenario, margin_pu: float, timing: Timing) -> Scenario:
     control = scenario.spec.control.model_copy(update=asdict(timing))
-    spec = scenario.spec.model_copy(update={"margin_pu": margin_pu, "control": control})
-    return replace(scenario, spec=spec)
+    return with_keys(scenario, margin_pu=margin_pu, control=control)
 
 
 def _busiest(
